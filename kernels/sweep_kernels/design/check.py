@@ -1,0 +1,99 @@
+"""The check that every placement must pass: how far the poles of a closed loop are from the wanted ones.
+
+With p the loop's characteristic polynomial and d the wanted one, a simple pole z is off by p(z) / d'(z) to first
+order. A pole wanted k times is judged by how much its factor of p differs from (s - z)^k, on k points round z. No
+eigenvalues are computed and no order is assumed. What rounding can hide is added, so that a loop too sensitive to
+confirm is not passed.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..linalg.balance import balancing, rescale
+from ..linalg.basic import Matrix, Scalar, Vector, generic, nonzero, norm, when
+from ..linalg.factor import inverse
+from ..linalg.hessenberg import determinants, hessenberg
+from ..tolerances import CONJUGATE, EPS, SAME_POLE
+
+_MARGIN = 1e-3
+"""A loop that passes by less than this factor has its sensitivity computed, not estimated."""
+_OFFSET = 1e-9 * (0.6 + 0.8j)
+"""Where the resolvent is taken beside a simple pole."""
+
+
+class Check(NamedTuple):
+    error: Scalar
+    conditioning: Scalar
+    passed: Scalar
+    """The error is within tolerance, and too small to have moved a stable pole across the axis."""
+
+
+class _Probes(NamedTuple):
+    """For each wanted pole: a point at which to compare the polynomials, and the number of poles that it stands for."""
+
+    points: Vector
+    multiplicity: Vector
+    others: Vector
+    """The product of the distances from the point to the poles outside its cluster."""
+
+
+def _probes(poles: Vector, same: Scalar | Vector | float) -> _Probes:
+    gaps = abs(poles[:, None] - poles)
+    together = gaps <= jnp.maximum(jnp.reshape(same, (-1, 1)), same)
+    multiplicity = together.sum(1)
+    turn = (together & jnp.tri(len(poles), k=-1, dtype=bool)).sum(1) / multiplicity
+    radius = jnp.minimum(nonzero(abs(poles)), jnp.where(together, jnp.inf, gaps).min(1)) / 2
+    points = poles + jnp.where(multiplicity > 1, radius * jnp.exp(2j * jnp.pi * turn), 0)
+    return _Probes(points, multiplicity, jnp.where(together, 1, abs(points[:, None] - poles)).prod(1))
+
+
+def _prepare(closed: Matrix, size: Matrix, scale: Scalar) -> tuple[Matrix, Scalar]:
+    """The Hessenberg form of the balanced loop in a generic basis, and the size of its rounding errors."""
+    d = balancing(closed)
+    Q = np.linalg.qr(generic(len(closed), len(closed)))[0]
+    return hessenberg(Q.T @ rescale(closed / scale, d) @ Q), EPS * norm(rescale(size / scale, d))
+
+
+def pole_sensitivity(closed: Matrix, poles: Vector) -> Vector:
+    """An estimate of how far rounding may have moved each computed eigenvalue of a matrix."""
+    scale = nonzero(abs(poles).max())
+    H, noise = _prepare(closed, abs(closed), scale)
+    probes = _probes(poles / scale, 0.0)
+    return scale * noise * determinants(H, probes.points)[1] / probes.others
+
+
+def check_poles(
+    closed: Matrix, size: Matrix, poles: Vector, tolerance: float, same: Vector | None = None
+) -> Check:
+    """Compare a closed loop, whose entries are sums of terms of this `size`, with the wanted poles.
+
+    Poles within `same` of each other count as one repeated pole.
+    """
+    closed, size, poles = jax.lax.stop_gradient((closed, size, poles.astype(complex)))
+    scale = jnp.where((poles == 0).all(), nonzero(norm(closed)), abs(poles).max())
+    poles = poles / scale
+    H, noise = _prepare(closed, size, scale)
+    points, multiplicity, others = _probes(poles, SAME_POLE * abs(poles) + (0 if same is None else same / scale))
+    values, adjugate_rows = determinants(H, points)
+    mismatch = abs(values - (points[:, None] - poles).prod(1))
+
+    def judge(adjugates: Vector) -> tuple[Scalar, Scalar]:
+        """The error, and the largest share of a stable pole's distance from the axis that it may have used up."""
+        change = (mismatch + noise * adjugates) / others
+        used = jnp.where(poles.real < -CONJUGATE * abs(poles), change / (-poles.real / 2) ** multiplicity, 0)
+        return (change / nonzero(abs(poles)) ** (multiplicity - 1)).max(), used.max()
+
+    def adjugate_norm(z: Scalar) -> Scalar:
+        return norm(inverse(z * jnp.eye(len(H)) - H)) * abs((z - poles).prod())
+
+    estimates = len(H) ** 0.5 * adjugate_rows
+    error, used = judge(estimates)
+    close_call = ((error > _MARGIN * tolerance) | (used > _MARGIN)) & (error <= 10 * tolerance)
+    beside = points + _OFFSET * nonzero(abs(poles))
+    adjugates = when(close_call, lambda: jnp.fmax(jax.vmap(adjugate_norm)(beside), adjugate_rows), estimates)
+    error, used = judge(adjugates)
+    conditioning = noise / EPS * (adjugates / others / nonzero(abs(poles)) ** (multiplicity - 1)).max()
+    return Check(jnp.where(jnp.isnan(error), jnp.inf, error), conditioning, (error <= tolerance) & (used < 1))

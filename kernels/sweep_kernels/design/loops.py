@@ -1,0 +1,116 @@
+"""The closed loop of each control law around E dx/dt = A x + B u, y = C x + D u. E and D may be None."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..linalg.basic import Matrix, Scalar
+from ..linalg.eigen import eigenvalues
+from ..linalg.factor import regular_inverse
+from .status import Fragility
+
+
+class System(NamedTuple):
+    A: Matrix
+    B: Matrix
+    C: Matrix
+    D: Matrix | None = None
+    E: Matrix | None = None
+
+    def explicit(self) -> "System":
+        """The same plant with E = I; NaN if E is singular."""
+        if self.E is None:
+            return self
+        inverse = regular_inverse(self.E)
+        return System(inverse @ self.A, inverse @ self.B, self.C, self.D)
+
+
+class Loop(NamedTuple):
+    """left [dx/dt; w] = right x, where w are any unknowns of an algebraic loop. left = None is the identity.
+
+    Nothing has been inverted, so the entries are polynomial in the plant's. The `size` fields hold the magnitudes
+    of the terms that were added to form each entry.
+    """
+
+    right: Matrix
+    right_size: Matrix
+    left: Matrix | None = None
+    left_size: Matrix | None = None
+
+    def solved(self) -> tuple[Matrix, Matrix]:
+        """The closed-loop matrix, NaN if the loop is ill posed, and the scale of its rounding errors."""
+        if self.left is None:
+            return self.right, self.right_size
+        n = self.right.shape[1]
+        left_size = abs(self.left) if self.left_size is None else self.left_size
+        inverse = regular_inverse(self.left, left_size)
+        solution = inverse @ self.right
+        return solution[:n], (abs(inverse) @ (self.right_size + left_size @ abs(solution)))[:n]
+
+    @property
+    def matrix(self) -> Matrix:
+        return self.solved()[0]
+
+
+def _mass(plant: System) -> Matrix:
+    return jnp.eye(len(plant.A)) if plant.E is None else plant.E
+
+
+def open_loop(plant: System) -> Loop:
+    return Loop(plant.A, abs(plant.A), plant.E)
+
+
+def state_loop(plant: System, K: Matrix) -> Loop:
+    """u = -K x."""
+    return Loop(plant.A - plant.B @ K, abs(plant.A) + abs(plant.B) @ abs(K), plant.E)
+
+
+def pd_loop(plant: System, F: Matrix, D: Matrix) -> Loop:
+    """u = -F x + D dx/dt."""
+    E = _mass(plant)
+    return state_loop(plant, F)._replace(left=E - plant.B @ D, left_size=abs(E) + abs(plant.B) @ abs(D))
+
+
+def derivative_loop(plant: System, K: Matrix) -> Loop:
+    """u = -K dx/dt."""
+    return pd_loop(plant, jnp.zeros_like(K), -K)
+
+
+def output_loop(plant: System, K: Matrix) -> Loop:
+    """u = K y."""
+    A, B, C, D, E = plant
+    if D is None:
+        return Loop(A + B @ (K @ C), abs(A) + abs(B) @ (abs(K) @ abs(C)), E)
+    identity, zero = jnp.eye(len(K)), jnp.zeros_like(B.T)
+    return Loop(
+        jnp.concatenate([A, K @ C]),
+        jnp.concatenate([abs(A), abs(K) @ abs(C)]),
+        jnp.block([[_mass(plant), -B], [zero, identity - K @ D]]),
+        jnp.block([[abs(_mass(plant)), abs(B)], [zero, identity + abs(K) @ abs(D)]]),
+    )
+
+
+def with_filter(plant: System, F: Matrix, G: Matrix, *, keep_outputs: bool = False) -> System:
+    """The plant in series with dz/dt = F z + G y. Its outputs are z, or (y, z)."""
+    A, B, C, D, E = plant
+    (n, m), p, order = B.shape, len(C), len(F)
+    corner = jnp.zeros((n, order))
+    reads = jnp.block([[C, jnp.zeros((p, order))], [corner.T, jnp.eye(order)]])
+    return System(
+        jnp.block([[A, corner], [G @ C, F]]),
+        jnp.concatenate([B, jnp.zeros((order, m)) if D is None else G @ D]),
+        reads if keep_outputs else reads[p:],
+        jnp.concatenate([D, jnp.zeros((order, m))]) if keep_outputs and D is not None else None,
+        None if E is None else jnp.block([[E, corner], [corner.T, jnp.eye(order)]]),
+    )
+
+
+def fragility(direct: Array) -> Scalar:
+    """A `Fragility` code for a loop in which u = direct u + terms in x.
+
+    A lag tau adds poles near eig(direct - I) / tau, and a delay needs a spectral radius below 1.
+    """
+    modes = eigenvalues(direct)
+    delay = jnp.where(abs(modes).max() >= 1, Fragility.delay, Fragility.none)
+    return jnp.where(modes.real.max() >= 1, Fragility.lag, delay).astype(jnp.int8)

@@ -1,0 +1,211 @@
+"""Stabilising feedback with one tuning parameter. Lunze (1984), with the test corrected.
+
+A stable part dx/dt = A x + B u, y = C x + D u drives a measured part dz/dt = F z + G y, and u = K z. K puts every pole
+of F + G Ks K at -beta, where Ks is the static gain. The small-gain theorem then certifies the loop if rho(M W) < 1:
+M is the area between step response and final value, and W bounds |jw K inv(jw I - F - G Ks K) G|.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..boundary import InputError, kernel
+from ..linalg.balance import balance_plant
+from ..linalg.basic import Matrix, Scalar, Vector, all_finite, nonzero, norm
+from ..linalg.factor import regular_inverse, row_basis
+from ..linalg.polynomial import powers
+from ..stability.verdict import stable_by_eigenvalues
+from ..tolerances import EPS
+from .frobenius import frobenius, repeated_pole_gain
+from .impulse_area import impulse_area
+from .loops import System, output_loop, with_filter
+from .result import Design, conclude, first_reason
+from .status import Reason
+
+_SQUARINGS = 22
+_GRID = np.geomspace(1e-7, 1e3, 256)
+_ZOOMS = 5
+
+
+def perron_bound(X: Matrix) -> Scalar:
+    """An upper bound, tight to 1e-5, on the spectral radius of a nonnegative matrix: the root of a high power's norm."""
+
+    def step(X: Matrix, _: None) -> tuple[Matrix, Scalar]:
+        size = nonzero(X.sum())
+        X = X / size + 1e-150
+        return X @ X, size
+
+    sizes = lax.scan(step, X, length=_SQUARINGS)[1]
+    return jnp.where((X == 0).all(), 0, jnp.exp(jnp.log(sizes) @ 0.5 ** np.arange(_SQUARINGS)) * (1 + 1e-12))
+
+
+class Family(NamedTuple):
+    """The gains K(beta) of one plant, and their tests."""
+
+    gain: Callable[[Scalar], Matrix]
+    test: Callable[[Scalar], Scalar]
+    defect: Callable[[Scalar], Scalar]
+    """How far rounding leaves F + G Ks K from having all its poles at -beta."""
+    rate: Scalar
+    """Near which beta the test changes."""
+    proportional: bool
+    """Whether the test is beta / rate."""
+    obstacle: Scalar
+    """The reason why the method does not apply, or `checked`."""
+    conditioning: Scalar
+
+
+def family(part: System, F: Matrix | None = None, G: Matrix | None = None) -> Family:
+    """Without F and G, integral control: F = 0 and G = I."""
+    A, B, C = balance_plant(part.A, part.B, part.C)
+    D = jnp.zeros((len(C), B.shape[1])) if part.D is None else part.D
+    A_inverse = regular_inverse(A)
+    slope = C @ A_inverse
+    static, static_size = D - slope @ B, abs(D) + abs(C) @ abs(A_inverse) @ abs(B)
+    rows = nonzero(static_size.max(1))
+    basis = row_basis(static / rows[:, None], 1.0)
+    right_inverse = basis.right_inverse / rows
+    M = impulse_area(A, B, slope, slope @ A_inverse)
+    rounding = 4 * len(A) * EPS * perron_bound(static_size @ abs(right_inverse))
+    rate = jnp.maximum(1 - rounding, 0) / perron_bound(M @ abs(right_inverse))
+    unstable = (~all_finite(M), Reason.unstable_part)
+    if F is None or G is None:
+        obstacle = first_reason(unstable, (basis.rank < len(C), Reason.zero_static_gain))
+        return Family(lambda b: -b * right_inverse, lambda b: b / rate, lambda _: rounding, rate, True, obstacle, 1 / basis.smallest)
+
+    order, identity = len(F), jnp.eye(len(F))
+    reach = G @ static @ right_inverse
+    direct, form = row_basis(reach), frobenius(F, reach)
+    weights = np.array([1.0] + [k ** (k / 2) / (k + 1) ** ((k + 1) / 2) for k in range(1, order)])
+
+    def gain(beta: Scalar) -> Matrix:
+        at_once = direct.right_inverse @ (F + beta * identity)
+        return -right_inverse @ jnp.where(direct.rank == order, at_once, repeated_pole_gain(form, -beta))
+
+    def nilpotent(beta: Scalar) -> Matrix:
+        return (F + G @ static @ gain(beta)) / beta + identity
+
+    def defect(beta: Scalar) -> Scalar:
+        return abs(powers(nilpotent(beta), identity, order + 1)[-1]).sum(1).max() + rounding
+
+    def test(beta: Scalar) -> Scalar:
+        W = jnp.tensordot(weights, abs(gain(beta) @ powers(nilpotent(beta), G, order)), 1)
+        # The series is cut off where the powers vanish; whatever rounding leaves of them must be negligible.
+        return jnp.where(defect(beta) < 1e-4, perron_bound(M @ W) * (1 + 10 * defect(beta)), jnp.inf)
+
+    stuck = (F == 0).all() & (direct.rank < order)
+    obstacle = first_reason(unstable, (stuck, Reason.zero_static_gain), (~form.controllable, Reason.not_controllable))
+    scale = jnp.where(jnp.isfinite(rate), rate, norm(A))
+    return Family(gain, test, defect, jnp.maximum(scale, norm(F)), False, obstacle, 1 / basis.smallest)
+
+
+def _last_below(test: Callable[[Scalar], Scalar], grid: Vector, level: Scalar | float) -> Scalar:
+    """The largest beta at which the test is below a level, sought on the grid and then on ever finer ones."""
+
+    def zoom(grid: Vector, _: None) -> tuple[Vector, Scalar]:
+        values = jnp.nan_to_num(jax.vmap(test)(grid), nan=jnp.inf)
+        best = jnp.where(values < level, grid, 0).max()
+        centre = jnp.where(best > 0, best, jnp.where(values == values.min(), grid, 0).max())
+        return centre * (grid[1] / grid[0]) ** jnp.linspace(-1, 1, len(grid)), best
+
+    return lax.scan(zoom, grid, length=_ZOOMS)[1].max()
+
+
+def choose_beta(gains: Family) -> tuple[Scalar, Scalar]:
+    """A certified beta, halfway up from the test's least value to 1, and the largest; NaN if there is none."""
+    if gains.proportional:
+        return jnp.where(jnp.isfinite(gains.rate), gains.rate / 2, 1.0), gains.rate * (1 - 4 * EPS)
+    grid = gains.rate * _GRID
+    least = jnp.fmin(jnp.nanmin(jax.vmap(gains.test)(grid)), 1)
+    levels = jnp.stack([(1 + least) / 2, 1.0])
+    found = jax.vmap(lambda level: _last_below(gains.test, grid, level))(levels)
+    middle, top = jnp.where(found > 0, found, jnp.nan)
+    return middle, top
+
+
+def tuned(
+    law: str, gains: Family, beta: Scalar | None, realise: Callable[[Matrix], tuple[Matrix, Matrix]], finite: Scalar
+) -> Design:
+    """The design at beta, or at one chosen here. `realise` gives the gain to apply and its closed-loop matrix."""
+    automatic, beta_max = choose_beta(gains)
+    chosen = automatic if beta is None else beta
+    K, closed = realise(gains.gain(chosen))
+    test, applies = gains.test(chosen), finite & (gains.obstacle == Reason.checked)
+    reason = first_reason(
+        (~finite, Reason.not_finite),
+        (~applies, gains.obstacle),
+        (~((test < 1) & (chosen > 0)), Reason.no_beta if beta is None else Reason.test_fails),
+        (~stable_by_eigenvalues(lax.stop_gradient(closed)), Reason.unconfirmed),
+    )
+    keep = applies & (beta is not None)
+    return conclude(
+        law,
+        reason,
+        keep_gain=keep,
+        gain=K,
+        error=gains.defect(chosen),
+        conditioning=gains.conditioning,
+        beta=jnp.where(keep | (reason == Reason.checked), chosen, jnp.nan),
+        beta_max=jnp.where(applies, beta_max, jnp.where(reason == Reason.zero_static_gain, 0, jnp.nan)),
+        test=jnp.where(applies, test, jnp.nan),
+    )
+
+
+def servo_model(outputs: int, frequencies: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """F and G with, for each output, an integrator for the frequency 0 and an oscillator for each other."""
+    size = sum(2 if frequency else 1 for frequency in frequencies)
+    F, G, at = np.zeros((size, size)), np.zeros((size, 1)), 0
+    for frequency in frequencies:
+        if frequency:
+            F[at, at + 1], F[at + 1, at] = 1, -(frequency**2)
+            at += 1
+        G[at] = 1
+        at += 1
+    return np.kron(np.eye(outputs), F), np.kron(np.eye(outputs), G)
+
+
+def with_proportional(plant: System, K: Matrix) -> System:
+    """The plant as an added input sees it once u = K y is closed."""
+    A, B, C, D, _ = plant
+    if D is None:
+        return System(A + B @ K @ C, B, C)
+    identity = jnp.eye(len(K))
+    loop = regular_inverse(identity - K @ D, identity + abs(K) @ abs(D))
+    return System(A + B @ loop @ K @ C, B @ loop, C + D @ loop @ K @ C, D @ loop)
+
+
+@kernel(A="nn", B="nm", C="pn", D="pm", F="zz", G="zp", beta="", proportional="mp")
+def tune_beta(
+    A: Matrix,
+    B: Matrix,
+    C: Matrix,
+    *,
+    D: Matrix | None = None,
+    F: Matrix | None = None,
+    G: Matrix | None = None,
+    beta: Scalar | None = None,
+    proportional: Matrix | None = None,
+) -> Design:
+    """The gain K of u = K z, dz/dt = F z + G y, for a stable plant. Without F and G, integral control: dz/dt = y - v.
+
+    `beta_max` is the largest beta that Lunze's test certifies, never overstated. `beta` defaults to one with room to
+    spare: for integral control, half of that. With a `proportional` gain P the law is u = P y + K z, and it is the
+    plant under P that must be stable. `error` is how far rounding leaves the slow poles from -beta.
+    """
+    if (F is None) != (G is None):
+        raise InputError("F and G go together: give both, or neither for integral control.")
+    plant = System(A, B, C, D)
+    part = plant if proportional is None else with_proportional(plant, proportional)
+    measured = (jnp.zeros((len(C), len(C))), jnp.eye(len(C))) if F is None or G is None else (F, G)
+
+    def realise(K: Matrix) -> tuple[Matrix, Matrix]:
+        return K, output_loop(with_filter(part, *measured), K).matrix
+
+    finite = all_finite(plant, F, G, beta, proportional)
+    design = tuned("integral" if F is None else "measured", family(part, F, G), beta, realise, finite)
+    return design if proportional is None else replace(design, equation=design.equation.replace("K z", "P y + K z"))

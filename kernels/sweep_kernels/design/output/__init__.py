@@ -1,0 +1,1 @@
+"""Pole placement by static output feedback, u = K y. Belozyorov (2017)."""

@@ -1,0 +1,145 @@
+"""Choose the method by the sizes, check each gain on the closed loop, and say what is known of the rest."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...boundary import kernel
+from ...linalg.basic import Matrix, Scalar, Vector, all_finite, choose, norm, pick, ranks, when
+from ...linalg.factor import regular_inverse
+from ...tolerances import PLACEMENT
+from ..check import Check, check_poles
+from ..loops import System, output_loop
+from ..result import Design, conclude, first_reason
+from ..status import Reason
+from ..targets import paired
+from .candidates import Candidates, linear_gain, quadratic_gains
+from .homotopy import homotopy_gains
+from .invariants import Scaled, equations, minor_count, scale_plant
+from .search import STARTS, search
+from .start_solutions import START_SOLUTIONS
+
+_MOST_MINORS_TESTED = 70
+_SAME_GAIN = 1e-6
+_WELL_POSED = 1e-4
+"""Above this pivot the algebra is accurate, and a search could add nothing to an exhaustive list."""
+
+
+def through_feedthrough(K: Matrix, D: Matrix | None) -> Matrix:
+    """The gain that does to y = C x + D u what K does to y = C x; NaN if there is none."""
+    if D is None:
+        return K
+    identity = jnp.eye(len(K))
+    return regular_inverse(identity + K @ D, identity + abs(K) @ abs(D)) @ K
+
+
+def _algebra(scaled: Scaled) -> tuple[Candidates, Scalar]:
+    """The gains that the invariant equations yield, for m <= p, and whether those equations are well conditioned."""
+    (n, m), p = scaled.plant.B.shape, len(scaled.plant.C)
+    no = jnp.array(False)
+    nothing = Candidates(jnp.full((STARTS if m * p == n else 1, m, p), jnp.nan), no, no)
+    if m > 1 and minor_count(m, p) > _MOST_MINORS_TESTED:
+        return nothing, no
+    system = equations(scaled)
+    if m == 1:
+        found = linear_gain(system, m, p)
+    elif m == p == 2 and n >= 4:
+        found = quadratic_gains(system)
+    elif m * p == n and (m, p) in START_SOLUTIONS:
+        found = homotopy_gains(system, m, p)
+    else:
+        found = nothing._replace(exhaustive=system.inconsistent)
+    return found, system.smallest > _WELL_POSED
+
+
+def _sizes(gains: Array) -> Vector:
+    return jnp.nan_to_num(norm(gains.reshape(len(gains), -1), 1), nan=jnp.inf, posinf=jnp.inf)
+
+
+def _order(keep: Vector, gains: Array, count: int) -> Matrix:
+    """A mask (slot, gain) that lists the distinct kept gains by rising norm."""
+    flat, sizes = gains.reshape(len(gains), -1), _sizes(gains)
+    keep = keep & jnp.isfinite(sizes)
+    earlier = jnp.tri(len(gains), k=-1, dtype=bool) & keep
+    keep = keep & ~(earlier & (norm(flat[:, None] - flat, 2) <= _SAME_GAIN * sizes)).any(1)
+    return keep & (ranks(jnp.where(keep, sizes, jnp.inf)) == jnp.arange(count)[:, None])
+
+
+def _take(order: Matrix, values: Array) -> Array:
+    return jax.vmap(lambda mask: jnp.where(mask.any(), pick(mask, values), jnp.nan))(order)
+
+
+@kernel(A="nn", B="nm", C="pn", poles="n", D="pm")
+def place_output(
+    A: Matrix, B: Matrix, C: Matrix, poles: Vector, *, D: Matrix | None = None, tolerance: float = PLACEMENT
+) -> Design:
+    """Real gains K of u = K y that give the loop round y = C x + D u the wanted poles.
+
+    `gains` holds `count` of them by rising Frobenius norm, padded with NaN; `gain` is the first. With m p = n, up to
+    3 x 3 and 2 x 4, every real gain is sought, and `complete` says whether none is missing. With m p > n one gain of
+    small norm is returned. If any gain passes the check, only those that pass are listed.
+    """
+    if B.shape[1] <= len(C):
+        return _place_wide(A, B, C, poles, D, tolerance)
+    dual = _place_wide(A.T, C.T, B.T, poles, None if D is None else D.T, tolerance)
+    return replace(dual, gain=dual.gain.T, gains=dual.gains.transpose(0, 2, 1))
+
+
+def _place_wide(A: Matrix, B: Matrix, C: Matrix, poles: Vector, D: Matrix | None, tolerance: float) -> Design:
+    """The design for no more inputs than outputs."""
+    plant = System(A, B, C, D)
+    finite = all_finite(plant, poles)
+    poles, conjugate = paired(poles)
+    scaled = scale_plant(A, B, C, poles)
+    found, well_posed = _algebra(scaled)
+    count = len(found.gains)
+
+    def searched() -> Array:
+        gains = search(scaled, found.gains)
+        return _take(_order(jnp.array(True), gains * scaled.units, count), gains)
+
+    def checked(K: Matrix) -> tuple[Matrix, Check]:
+        K = through_feedthrough(K * scaled.units, D)
+        return K, check_poles(*output_loop(plant, K).solved(), poles, tolerance)
+
+    def attempt(state: tuple[Scalar, tuple[Array, Check]]) -> tuple[Scalar, tuple[Array, Check]]:
+        stage, best = state
+        new = jax.vmap(checked)(when(stage > 0, searched, found.gains))
+        return stage + 1, choose((stage == 0) | new[1].passed.any() | (new[1].error.min() < best[1].error.min()), new, best)
+
+    def unsettled(state: tuple[Scalar, tuple[Array, Check]]) -> Scalar:
+        stage, (gains, check) = state
+        settled = check.passed.any() | (found.exhaustive & (well_posed | jnp.isnan(gains).all()))
+        return (stage == 0) | ((stage == 1) & ~settled & finite & conjugate)
+
+    nothing = found.gains, Check(jnp.zeros(count), jnp.zeros(count), jnp.zeros(count, bool))
+    _, (gains, check) = lax.while_loop(unsettled, attempt, (jnp.array(0), nothing))
+
+    solved = check.passed.any()
+    order = _order(check.passed | ~solved, gains, count)
+    candidates = jnp.isfinite(_sizes(gains))
+    no_real_gain = found.exhaustive & jnp.isnan(found.gains).all()
+    reason = first_reason(
+        (~finite, Reason.not_finite),
+        (~conjugate, Reason.not_conjugate),
+        (solved, Reason.checked),
+        (no_real_gain & found.complex_exist, Reason.complex_gains),
+        (no_real_gain, Reason.unreachable),
+        # A candidate that misses by the size of the poles themselves is rounding noise, unless it is known to exist.
+        ((candidates & (found.exhaustive | (check.error < 1))).any(), Reason.inaccurate),
+        otherwise=Reason.search_failed,
+    )
+    listed = _take(order, gains)
+    dropped = (jnp.isfinite(_sizes(found.gains)) & ~(check.passed | (~solved & candidates))).any()
+    return conclude(
+        "output",
+        reason,
+        gain=listed[0],
+        gains=listed,
+        count=order.sum(),
+        complete=found.exhaustive & ~dropped & finite,
+        error=pick(order[0], check.error),
+        conditioning=pick(order[0], check.conditioning),
+    )

@@ -1,0 +1,127 @@
+"""Pole placement by state feedback, u = -K x: the core of derivative and PD feedback too."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ..boundary import InputError, kernel
+from ..linalg.basic import Matrix, Scalar, Vector, all_finite, choose, nonzero, norm, square
+from ..linalg.hessenberg import Staircase
+from ..linalg.polynomial import from_roots
+from ..tolerances import PLACEMENT
+from .check import Check, check_poles
+from .controllability import Split, split
+from .eigenvectors import eigenvector_gain
+from .loops import Loop, System, state_loop
+from .result import Design, conclude, first_reason
+from .status import Reason
+from .targets import match, paired, spread
+
+_NEARLY_REPEATED = 1e-3
+_SPREAD = 0.05
+
+Realise = Callable[[Matrix], tuple[Any, Loop]]
+"""Turns a state feedback into the gains of a control law, and gives their closed loop."""
+
+
+class Placement(NamedTuple):
+    gains: Any
+    check: Check
+    reason: Scalar
+    fixed_poles: Vector
+
+    def design(self, law: str, **values: Any) -> Design:
+        error, conditioning, _ = self.check
+        return conclude(law, self.reason, error=error, conditioning=conditioning, fixed_poles=self.fixed_poles, **values)
+
+
+def _single_input_gain(form: Staircase, poles: Vector, free: Vector) -> Matrix:
+    """Ackermann's formula on the Hessenberg form, where the controllability matrix is triangular."""
+    n = len(poles)
+    index = jnp.arange(n)
+    subdiagonal = jnp.where(index == 0, 1, (form.A * jnp.eye(n, k=-1)).sum(1))
+    divisors = jnp.where(index == (form.order - jnp.cumsum(free))[:, None], subdiagonal, 0).sum(1)
+
+    def multiply(row: Vector, item: tuple[Scalar, Scalar, Scalar]) -> tuple[Vector, None]:
+        pole, is_free, divisor = item
+        return jnp.where(is_free, (row @ form.A - pole * row) / divisor, row), None
+
+    row = lax.scan(multiply, (index == form.order - 1).astype(complex), (poles, free, divisors))[0]
+    return jnp.outer(form.B[0] / nonzero(square(form.B[0]).sum()), jnp.where(index < form.order, row.real, 0))
+
+
+def _search(pair: Split, poles: Vector, free: Vector, attempt: Callable[[Matrix], tuple[Any, Check]]) -> Any:
+    """The first of these that passes the check, or else the nearest miss.
+
+    0. Independent eigenvectors in the user's states.
+    1. The same in balanced states, with repeated poles spread and then drawn together.
+    With one independent input there is no choice, and the Hessenberg formula is the most accurate.
+    """
+    unique = _single_input_gain(pair.form, poles, free)
+    if pair.form.B.shape[1] == 1:
+        return attempt(unique)
+
+    def tried(stage: Scalar) -> tuple[Any, Check]:
+        apart = jnp.where(stage == 0, poles, spread(poles, free, _NEARLY_REPEATED, _SPREAD))
+        gain = eigenvector_gain(pair.form, poles, apart, free, jnp.where(stage == 0, pair.states, 1))
+        return attempt(jnp.where(pair.form.inputs > 1, gain, unique))
+
+    def improve(state: tuple[Scalar, Any]) -> tuple[Scalar, Any]:
+        stage, best = state
+        new = tried(stage)
+        return stage + 1, choose((stage == 0) | new[1].passed | (new[1].error < best[1].error), new, best)
+
+    nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(attempt, unique))
+    return lax.while_loop(lambda state: (state[0] < 2) & ~state[1][1].passed, improve, (jnp.array(0), nothing))[1]
+
+
+def place_through(A: Matrix, B: Matrix, poles: Vector, realise: Realise, tolerance: float) -> Placement:
+    """Place the poles by state feedback, and check the loop that `realise` makes of it."""
+    n, given = len(A), len(poles)
+    if given > n:
+        raise InputError(f"poles has {given} entries, but A has {n} states.")
+    finite = all_finite(A, B, poles)
+    pair = split(A, B, abs(poles).max())
+    fixed = jnp.arange(n) >= pair.form.order
+    ordered, conjugate = paired(poles)
+    if given < n:
+        poles, free = jnp.concatenate([ordered, pair.fixed_poles[given:]]), ~fixed
+        obstacles = [(pair.form.order != given, Reason.wrong_count), (pair.unstable_fixed_mode, Reason.unstable_fixed_mode)]
+    else:
+        poles, free = ordered, ~match(ordered, pair.fixed_poles, fixed)
+        obstacles = []
+
+    def attempt(gain: Matrix) -> tuple[Any, Check]:
+        gains, loop = realise(pair.original(gain))
+        return gains, check_poles(*loop.solved(), poles, tolerance)
+
+    gains, check = _search(pair, poles, free, attempt)
+    # Repeated fixed modes are computed inaccurately, but their polynomial is not.
+    scale = nonzero(abs(poles).max())
+    wanted, present = from_roots(poles / scale, ~free), from_roots(pair.fixed_poles / scale, fixed)
+    reason = first_reason(
+        (~finite, Reason.not_finite),
+        (~conjugate, Reason.not_conjugate),
+        *obstacles,
+        (check.passed, Reason.checked),
+        (norm(wanted - present) > min(tolerance, PLACEMENT) * norm(present), Reason.fixed_mode),
+        (all_finite(gains), Reason.inaccurate),
+        otherwise=Reason.search_failed,
+    )
+    return Placement(gains, check, reason, pair.fixed_poles[::-1])
+
+
+@kernel(A="nn", B="nm", poles="q")
+def place(A: Matrix, B: Matrix, poles: Vector, *, tolerance: float = PLACEMENT) -> Design:
+    """The gain K of u = -K x that gives A - B K the wanted poles.
+
+    Poles may be complex and repeated, and B may lack full rank. With several inputs the spare freedom makes the
+    poles insensitive. Modes that no input can move must be among the poles; or give poles for the controllable
+    modes alone, and the others, if stable, stay where they are.
+    """
+    plant = System(A, B, jnp.eye(len(A)))
+    placement = place_through(A, B, poles, lambda K: (K, state_loop(plant, K)), tolerance)
+    return placement.design("state", gain=placement.gains)

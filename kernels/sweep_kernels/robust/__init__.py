@@ -1,0 +1,1 @@
+"""Kernels behind the robust radius and gain refinement."""

@@ -1,0 +1,1 @@
+"""Stability verdicts that carry a bound on their own rounding error."""

@@ -1,0 +1,83 @@
+"""The verdict for larger matrices: square an approximation of expm(A h) until it vanishes or its trace explodes.
+
+It needs matrix products only, and compiles in the same time at any size. docs/accuracy.md has the proof.
+"""
+
+from math import factorial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from ..linalg.balance import balance
+from ..linalg.basic import Matrix, Scalar, norm, power_of_two
+from ..tolerances import EPS, TINY
+
+_TRUNCATION = 1e-6
+"""For |z| <= 1, the Taylor polynomial q of degree 9 has | log |q(z)| - Re z | below this."""
+_FIRST_SQUARINGS = 3
+_LAST_POWER = 2.0**19
+_UNDERFLOW = TINY**0.5
+
+
+class _Power(NamedTuple):
+    """X is within `error` of q(A h)^exponent, in the Frobenius norm."""
+
+    X: Matrix
+    size: Scalar
+    error: Scalar
+    exponent: Scalar
+
+    def squared(self) -> "_Power":
+        X = self.X @ self.X
+        return _Power(X, norm(X) + _UNDERFLOW, self.error_of_square, 2 * self.exponent)
+
+    @property
+    def error_of_square(self) -> Scalar:
+        rounding = (len(self.X) ** 2 + 4) * EPS
+        return (2 * self.size + self.error) * self.error * (1 + rounding) + len(self.X) * EPS * self.size**2
+
+
+def _first_power(A: Matrix) -> _Power:
+    n = len(A)
+    A = A / power_of_two(abs(A).max())
+    size = norm(A)
+    A2 = A @ A
+    A3 = A2 @ A
+    # The spectral radius is at most |A^3|^(1/3), which is far below |A| for most matrices.
+    h = 1 / jnp.cbrt(norm(A3) * (1 + 2 * n * n * EPS) + 4 * n * EPS * size**3 + _UNDERFLOW) * (1 - 2.0**-30)
+
+    def terms(first: int) -> Matrix:
+        return sum(h**i / factorial(i) * X for i, X in enumerate((jnp.eye(n), A, A2), first))
+
+    X = terms(0) + A3 @ (terms(3) + A3 @ (terms(6) + h**9 / factorial(9) * A3))
+    # Rounding in A^2 and A^3 enters through |A|; from there on only the computed powers, with |h^3 A^3| <= 1, count.
+    error = 4 * (n + 16) * EPS * (n**0.5 + (1 + h * size) ** 3) * (1 + h * size) ** 2
+    return _Power(X, norm(X), error, jnp.array(1.0))
+
+
+def _decide(power: _Power) -> tuple[Scalar, Scalar]:
+    n = len(power.X)
+    allowance = jnp.exp(_TRUNCATION * power.exponent) * (1 + 2.0**-20)
+    proved = (power.size + power.error) * allowance < 1
+    # Some eigenvalue of the next square is at least its trace / n in size.
+    trace = (power.X * power.X.T).sum()
+    slack = n**0.5 * power.error_of_square + n * n * EPS * power.size**2
+    return proved, abs(trace) - slack > n * allowance**2
+
+
+def squaring_test(A: Matrix) -> tuple[Scalar, Scalar]:
+    """Whether A is proved Hurwitz, and whether it is proved not to be."""
+
+    def undecided(state: tuple[_Power, Scalar, Scalar]) -> Scalar:
+        power, proved, refuted = state
+        return ~proved & ~refuted & (power.error < power.size) & (power.exponent < _LAST_POWER)
+
+    def advance(state: tuple[_Power, Scalar, Scalar]) -> tuple[_Power, Scalar, Scalar]:
+        power = state[0].squared().squared()
+        return power, *_decide(power)
+
+    power = _first_power(balance(A))
+    for _ in range(_FIRST_SQUARINGS):
+        power = power.squared()
+    return lax.while_loop(undecided, advance, (power, jnp.array(False), jnp.array(False)))[1:]

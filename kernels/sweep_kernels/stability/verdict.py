@@ -1,0 +1,67 @@
+"""The fast test, and the eigenvalue test that settles what it cannot."""
+
+from enum import IntEnum
+
+import jax.numpy as jnp
+
+from ..boundary import kernel
+from ..linalg.balance import balance
+from ..linalg.basic import Matrix, Scalar, norm
+from ..linalg.eigen import eigenvalues
+from ..linalg.entries import is_zero
+from ..tolerances import STABILITY_BAND
+from .routh import Rows, operations, routh_test
+from .squaring import squaring_test
+
+DENSE_UNROLLED = 8
+"""Routh's test is unrolled up to this many states."""
+SPARSE_UNROLLED = 14
+"""And up to this many, if known zeros make it no more work than that."""
+
+
+class Verdict(IntEnum):
+    unstable = 0
+    stable = 1
+    invalid = 2
+    undecided = 3
+
+
+def _code(proved: Scalar, refuted: Scalar) -> Scalar:
+    return jnp.where(proved, Verdict.stable, jnp.where(refuted, Verdict.unstable, Verdict.undecided)).astype(jnp.int8)
+
+
+def verdict(A: Matrix) -> Scalar:
+    """The fast test. A matrix that is not finite is never called stable."""
+    n = len(A)
+    if n > DENSE_UNROLLED:
+        return _code(*squaring_test(A))
+    return _code(*routh_test([[A[i, j] for j in range(n)] for i in range(n)]))
+
+
+def sparse_verdict(A: Rows) -> Scalar:
+    """The fast test on separate entries, some of them known numbers."""
+    affordable = operations([[True] * DENSE_UNROLLED] * DENSE_UNROLLED)
+    if operations([[not is_zero(a) for a in row] for row in A]) > affordable:
+        return verdict(jnp.array(A))
+    return _code(*routh_test(A))
+
+
+def stable_by_eigenvalues(A: Matrix) -> Scalar:
+    """Whether every eigenvalue is left of the axis by more than rounding could move a well-conditioned one."""
+    A = balance(A)
+    return eigenvalues(A).real.max() < -STABILITY_BAND * len(A) * norm(A)
+
+
+@kernel(A="nn")
+def is_stable(A: Matrix) -> Scalar:
+    """True only where the fast test proves that every eigenvalue of A has a negative real part.
+
+    False means unstable, or too close to the axis to prove. `sweep.is_stable` gives those a second pass.
+    """
+    return verdict(A) == Verdict.stable
+
+
+@kernel(A="nn")
+def abscissa(A: Matrix) -> Scalar:
+    """The largest real part of the eigenvalues of A; NaN if A is not finite."""
+    return eigenvalues(A).real.max()

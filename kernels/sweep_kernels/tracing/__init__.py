@@ -1,0 +1,1 @@
+"""Interpreters for traced JAX functions."""

@@ -1,0 +1,144 @@
+"""Run a traced function with NumPy, so that one small system is answered without waiting for the compiler."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .structure import Rule, structural_rule
+from .walk import Program, scan_layout
+
+_SAME_NAME = "add abs sign sqrt cbrt exp log log2 sin cos tan sinh cosh tanh floor ceil square real imag conj"
+_ELEMENTWISE: dict[str, Rule] = {name: getattr(np, name) for name in _SAME_NAME.split()} | {
+    "add_any": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "neg": np.negative,
+    "pow": np.power,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "rem": np.fmod,
+    "max": np.maximum,
+    "min": np.minimum,
+    "eq": np.equal,
+    "ne": np.not_equal,
+    "lt": np.less,
+    "le": np.less_equal,
+    "gt": np.greater,
+    "ge": np.greater_equal,
+    "and": np.bitwise_and,
+    "or": np.bitwise_or,
+    "xor": np.bitwise_xor,
+    "not": np.invert,
+    "is_finite": np.isfinite,
+    "rsqrt": lambda x: 1 / np.sqrt(x),
+    "complex": lambda x, y: np.stack(np.broadcast_arrays(x, y), axis=-1).view(complex)[..., 0],
+}
+_REDUCTIONS = {"reduce_max": np.maximum, "reduce_min": np.minimum, "reduce_and": np.logical_and, "reduce_or": np.logical_or}
+
+
+_LAPACK: dict[str, Rule] = {"eigenvalues": lambda A: np.linalg.eigvals(A).astype(complex), "inverse": np.linalg.inv}
+"""Kernels, by name, whose loops would be slow here and that LAPACK can stand in for."""
+
+
+def _with_lapack(fast: Rule, general: Rule) -> Rule:
+    def run(A: np.ndarray) -> Any:
+        try:
+            return [fast(A)]
+        except np.linalg.LinAlgError:
+            return general(A)
+
+    return run
+
+
+def _loop(equation: Any) -> Rule:
+    options = equation.params
+    test, body = _interpret(options["cond_jaxpr"]), _interpret(options["body_jaxpr"])
+    first, second = options["cond_nconsts"], options["cond_nconsts"] + options["body_nconsts"]
+
+    def run(*arguments: Any) -> Any:
+        state = arguments[second:]
+        # Under vmap the test has one answer for each system, and a system that has stopped keeps its state.
+        while (going := test(*arguments[:first], *state)[0]).any():
+            updated = body(*arguments[first:second], *state)
+            if going.ndim:
+                masks = [going.reshape(going.shape + (1,) * (x.ndim - going.ndim)) for x in state]
+                updated = map(np.where, masks, updated, state)
+            state = tuple(updated)
+        return state
+
+    return run
+
+
+def _scan(equation: Any) -> Rule:
+    options = equation.params
+    body = _interpret(options["jaxpr"])
+    constants, initial = scan_layout(equation)
+    carried = initial.stop - initial.start
+
+    def run(*arguments: Any) -> Any:
+        state = arguments[initial]
+        stacks = [np.empty(v.aval.shape, v.aval.dtype) for v in equation.outvars[carried:]]
+        for i in range(options["length"])[:: -1 if options["reverse"] else 1]:
+            outputs = body(*arguments[constants], *state, *(x[i] for x in arguments[initial.stop :]))
+            state = outputs[:carried]
+            for stack, value in zip(stacks, outputs[carried:]):
+                stack[i] = value
+        return [*state, *stacks]
+
+    return run
+
+
+def host_rule(equation: Any) -> Rule:
+    """The NumPy function for an equation. What has none here is passed to JAX."""
+    name, options, output = equation.primitive.name, equation.params, equation.outvars[0].aval
+    if rule := structural_rule(equation) or _ELEMENTWISE.get(name):
+        return rule
+    match name:
+        case "while":
+            return _loop(equation)
+        case "scan":
+            return _scan(equation)
+        case "div" if output.dtype.kind in "fc":
+            return np.divide
+        case "div":
+            return lambda x, y: (x - np.fmod(x, y)) // y
+        case "jit" | "pjit" if options["name"] in _LAPACK and len(equation.invars) == len(equation.outvars) == 1:
+            return _with_lapack(_LAPACK[options["name"]], _interpret(options["jaxpr"]))
+        case "jit" | "pjit":
+            return _interpret(options["jaxpr"])
+        case "integer_pow":
+            return lambda x: x ** options["y"]
+        case "select_n" if equation.invars[0].aval.dtype == bool:
+            return lambda which, if_false, if_true: np.where(which, if_true, if_false)
+        case "convert_element_type":
+            return lambda x: x.astype(output.dtype)
+        case "bitcast_convert_type" if equation.invars[0].aval.shape == output.shape:
+            return lambda x: np.array(x).view(output.dtype)
+        case "iota":
+            indices = np.indices(output.shape, output.dtype)[options["dimension"]]
+            return lambda: indices
+        case "cumsum" if not options["reverse"]:
+            return lambda x: np.cumsum(x, options["axis"], output.dtype)
+        case _ if name in _REDUCTIONS:
+            return lambda x: _REDUCTIONS[name].reduce(x, options["axes"])
+    return lambda *xs: jax.tree.map(np.asarray, equation.primitive.bind(*xs, **options))
+
+
+def _interpret(closed: Any) -> Callable[..., list[Any]]:
+    return Program(closed, _LAPACK).interpreter(host_rule, np.asarray)
+
+
+def on_host(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+    """Trace a function for arguments like these, and return a version that takes, uses and returns NumPy."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    interpreter, structure = _interpret(closed), jax.tree.structure(shapes)
+
+    def run(*arguments: Any) -> Any:
+        with np.errstate(all="ignore"):
+            results = interpreter(*map(np.asarray, jax.tree.leaves(arguments)))
+        return jax.tree.unflatten(structure, [np.array(result) for result in results])
+
+    return run

@@ -66,15 +66,16 @@ def state_loop(plant: System, K: Matrix) -> Loop:
     return Loop(plant.A - plant.B @ K, abs(plant.A) + abs(plant.B) @ abs(K), plant.E)
 
 
-def pd_loop(plant: System, F: Matrix, D: Matrix) -> Loop:
+def pd_loop(plant: System, F: Matrix | None, D: Matrix) -> Loop:
     """u = -F x + D dx/dt."""
     E = _mass(plant)
-    return state_loop(plant, F)._replace(left=E - plant.B @ D, left_size=abs(E) + abs(plant.B) @ abs(D))
+    loop = open_loop(plant) if F is None else state_loop(plant, F)
+    return loop._replace(left=E - plant.B @ D, left_size=abs(E) + abs(plant.B) @ abs(D))
 
 
 def derivative_loop(plant: System, K: Matrix) -> Loop:
     """u = -K dx/dt."""
-    return pd_loop(plant, jnp.zeros_like(K), -K)
+    return pd_loop(plant, None, -K)
 
 
 def output_loop(plant: System, K: Matrix) -> Loop:
@@ -104,6 +105,38 @@ def with_filter(plant: System, F: Matrix, G: Matrix, *, keep_outputs: bool = Fal
         jnp.concatenate([D, jnp.zeros((order, m))]) if keep_outputs and D is not None else None,
         None if E is None else jnp.block([[E, corner], [corner.T, jnp.eye(order)]]),
     )
+
+
+class Wiring(NamedTuple):
+    """A plant, with any states of its controller added, under u = -state x + derivative dx/dt + output y."""
+
+    plant: System
+    state: Matrix | None = None
+    derivative: Matrix | None = None
+    output: Matrix | None = None
+    reference: Matrix | None = None
+    """How the reference v enters dx/dt. If None, v is added to u."""
+
+    def loop(self) -> Loop:
+        if self.output is not None:
+            return output_loop(self.plant, self.output)
+        if self.derivative is not None:
+            return pd_loop(self.plant, self.state, self.derivative)
+        return open_loop(self.plant) if self.state is None else state_loop(self.plant, self.state)
+
+    def driven(self) -> System:
+        """The closed loop from v to (y, u)."""
+        A, B, C, D, _ = self.plant
+        (n, m), p = B.shape, len(C)
+        D = jnp.zeros((p, m)) if D is None else D
+        state, derivative, output = (
+            jnp.zeros((m, width)) if gain is None else gain for gain, width in zip(self[1:4], (n, n, p))
+        )
+        entry = jnp.eye(n + m, m, k=-n) if self.reference is None else jnp.pad(self.reference, ((0, m), (0, 0)))
+        left = jnp.block([[_mass(self.plant), -B], [-derivative, jnp.eye(m) - output @ D]])
+        solution = regular_inverse(left) @ jnp.concatenate([jnp.concatenate([A, output @ C - state]), entry], axis=1)
+        signals = jnp.concatenate([jnp.pad(C, ((0, 0), (0, entry.shape[1]))) + D @ solution[n:], solution[n:]])
+        return System(solution[:n, :n], solution[:n, n:], signals[:, :n], signals[:, n:])
 
 
 def fragility(direct: Array) -> Scalar:

@@ -5,7 +5,7 @@ The abscissa is not smooth at its minimisers, but BFGS with a weak Wolfe line se
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -131,7 +131,21 @@ def find_stable(objective: Objective, origin: Vector, starts: int, evaluations: 
     return pick(nearest, searches.best), searches.margin.max() > 0
 
 
-def _gain_units(A: Matrix, B: Matrix, C: Matrix) -> Array:
+def stabilize_all(
+    closed: Callable[[Vector, Any], Matrix], members: Any, origin: Vector, starts: int, evaluations: int
+) -> tuple[Vector, Scalar]:
+    """x for which closed(x, member) is stable for every member along the leading axis, and whether one was found."""
+
+    def objective(x: Vector) -> tuple[Rightmost, Vector]:
+        matrices, pull_back = jax.vjp(lambda x: jax.vmap(closed, (None, 0))(x, members), x)
+        found = jax.vmap(rightmost)(matrices)
+        worst = largest(jnp.nan_to_num(found.abscissa + found.error, nan=jnp.inf))
+        return jax.tree.map(lambda y: pick(worst, y), found), pull_back(jnp.where(worst[:, None, None], found.gradient, 0))[0]
+
+    return find_stable(objective, origin, starts, evaluations, jnp.array(True))
+
+
+def gain_units(A: Matrix, B: Matrix, C: Matrix) -> Array:
     """The size of each gain entry that changes the balanced plant by about its own spectral radius."""
     A, B, C = balance_plant(A, B, C)
     return nonzero(abs(eigenvalues(A)).mean()) / jnp.outer(nonzero(norm(B, 0)), nonzero(norm(C, 1)))
@@ -150,7 +164,7 @@ def stabilize(
         raise InputError(f"starts is {starts} and evaluations is {evaluations}; they must be at least 2 and 1.")
     plant = lax.stop_gradient(System(A, B, C, D))
     A, B, C, D, _ = plant
-    finite, units = all_finite(plant), _gain_units(A, B, C)
+    finite, units = all_finite(plant), gain_units(A, B, C)
     pairs = split(A, B), split(A.T, C.T)
     fixed = jnp.where(pairs[0].unstable_fixed_mode, pairs[0].fixed_poles, pairs[1].fixed_poles)[::-1]
     hopeless = pairs[0].unstable_fixed_mode | pairs[1].unstable_fixed_mode

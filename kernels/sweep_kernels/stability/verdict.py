@@ -1,5 +1,6 @@
 """The fast test, and the eigenvalue test that settles what it cannot."""
 
+from collections.abc import Sequence
 from enum import IntEnum
 
 import jax.numpy as jnp
@@ -8,7 +9,6 @@ from ..boundary import kernel
 from ..linalg.balance import balance
 from ..linalg.basic import Matrix, Scalar, norm
 from ..linalg.eigen import eigenvalues
-from ..linalg.entries import is_zero
 from ..tolerances import STABILITY_BAND
 from .routh import Rows, operations, routh_test
 from .squaring import squaring_test
@@ -35,14 +35,16 @@ def verdict(A: Matrix) -> Scalar:
     n = len(A)
     if n > DENSE_UNROLLED:
         return _code(*squaring_test(A))
-    return _code(*routh_test([[A[i, j] for j in range(n)] for i in range(n)]))
+    return unrolled_verdict([[A[i, j] for j in range(n)] for i in range(n)])
 
 
-def sparse_verdict(A: Rows) -> Scalar:
+def can_unroll(pattern: Sequence[Sequence[bool]]) -> bool:
+    """Whether Routh's test on a matrix with these nonzero entries is no more work than on the largest dense one."""
+    return operations(pattern) <= operations([[True] * DENSE_UNROLLED] * DENSE_UNROLLED)
+
+
+def unrolled_verdict(A: Rows) -> Scalar:
     """The fast test on separate entries, some of them known numbers."""
-    affordable = operations([[True] * DENSE_UNROLLED] * DENSE_UNROLLED)
-    if operations([[not is_zero(a) for a in row] for row in A]) > affordable:
-        return verdict(jnp.array(A))
     return _code(*routh_test(A))
 
 

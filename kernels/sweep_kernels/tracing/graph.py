@@ -56,7 +56,7 @@ _NUMPY = {"mul": "multiply", "neg": "negative", "div": "divide", "min": "minimum
 def compute(op: str, *args: Any) -> float:
     """An operation of a graph on numbers."""
     with np.errstate(all="ignore"):
-        return float(getattr(np, _NUMPY.get(op, op))(*args))
+        return float(in_numpy()(op, *args))
 
 
 class Graph:
@@ -161,12 +161,11 @@ def _indexed(equation: Any, operand: np.ndarray, indices: np.ndarray, updates: n
     return result.reshape(operand.shape)
 
 
-def in_jax(*arrays: Any) -> Callable[..., Any]:
-    """The arithmetic that evaluates a graph on these JAX arrays, one scalar at a time."""
+def in_numpy(*inputs: Any) -> Callable[..., Any]:
+    """The arithmetic that evaluates a graph at many points. Each input has a row of values for each of its entries."""
+    return lambda op, *args: inputs[args[0]][args[1]] if op == "input" else getattr(np, _NUMPY.get(op, op))(*args)
 
-    def operate(op: str, *args: Any) -> Any:
-        if op == "input":
-            return arrays[args[0]][np.unravel_index(args[1], arrays[args[0]].shape)]
-        return getattr(jax.lax, op)(*args)
 
-    return operate
+def in_jax(*inputs: Any) -> Callable[..., Any]:
+    """The arithmetic that evaluates a graph on JAX scalars. Each input is a flat sequence of them."""
+    return lambda op, *args: inputs[args[0]][args[1]] if op == "input" else getattr(jax.lax, op)(*args)

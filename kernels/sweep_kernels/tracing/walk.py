@@ -1,5 +1,6 @@
 """Flatten a jaxpr into a list of steps. Only names of primitives are used, as their classes change between releases."""
 
+import re
 from collections.abc import Callable, Container, Sequence
 from typing import Any, NamedTuple
 
@@ -22,7 +23,8 @@ class Program:
 
     def __init__(self, closed: Any, keep: Container[str] = ()) -> None:
         self._keep = keep
-        self.slots: list[Any] = [None] * len(closed.in_avals)
+        self.arguments = [variable.aval for variable in getattr(closed, "jaxpr", closed).invars]
+        self.slots: list[Any] = [None] * len(self.arguments)
         self.steps: list[Step] = []
         self.results = self._inline(closed, range(len(self.slots)))
         needed, live = set(self.results), []
@@ -81,3 +83,19 @@ def scan_layout(equation: Any) -> tuple[slice, slice]:
     end = sum(variable.aval.ndim == aval.ndim for variable, aval in zip(equation.invars, body.in_avals))
     carried = sum(variable.aval.ndim == aval.ndim for variable, aval in zip(equation.outvars, body.out_avals))
     return slice(end - carried), slice(end - carried, end)
+
+
+def digest_parts(closed: Any) -> list[Any]:
+    """Plain data that determine a jaxpr: its text leaves out the values of constants."""
+    program = Program(closed)
+
+    def describe(parameter: Any) -> Any:
+        if isinstance(parameter, tuple | list):
+            return [describe(item) for item in parameter]
+        return digest_parts(parameter) if hasattr(parameter, "eqns") else re.sub(" at 0x[0-9a-f]+", "", str(parameter))
+
+    steps = [
+        (step.equation.primitive.name, step[1:], {name: describe(x) for name, x in step.equation.params.items()})
+        for step in program.steps
+    ]
+    return [[str(aval) for aval in program.arguments], program.slots, steps, program.results]

@@ -1,0 +1,37 @@
+"""A gradient of the spectral abscissa that stays right where poles coalesce.
+
+The abscissa itself has no gradient at a multiple pole, and eigenvector formulas give nonsense near one. The smoothed
+abscissa of Vanbiervliet et al. (2009) is the shift s at which the integral of |expm((A - s I) t)|^2 takes a given
+value. It is smooth everywhere, and tends to the abscissa as that value grows.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..linalg.balance import balancing, rescale
+from ..linalg.basic import Matrix, Scalar, norm
+from ..linalg.eigen import eigenvalues
+from ..linalg.lyapunov import lyapunov
+
+_LEAST_SMOOTHING = 1e-10
+
+
+def smoothed_gradient(A: Matrix, shift: Scalar) -> Matrix:
+    """The gradient of that smoothed abscissa whose value at A is `shift`, which must be above the abscissa."""
+    identity = jnp.eye(len(A))
+    observed, reached = jax.vmap(lyapunov, (0, None))(jnp.stack([A, A.T]) - shift * identity, identity)
+    product = (observed / norm(observed)) @ (reached / norm(reached))
+    return product / (product * identity).sum()
+
+
+def abscissa_and_slope(matrix: Callable[[Any], Matrix], x: Any, smoothing: Scalar) -> tuple[Scalar, Any]:
+    """The abscissa of matrix(x), and the gradient by x of the smoothed abscissa that lies `smoothing` above it."""
+    A, pull_back = jax.vjp(matrix, x)
+    d = balancing(A)
+    A = rescale(A, d)
+    abscissa = eigenvalues(A).real.max()
+    shift = abscissa + jnp.maximum(smoothing, _LEAST_SMOOTHING * norm(A))
+    return abscissa, pull_back(rescale(smoothed_gradient(A, shift), d))[0]

@@ -1,0 +1,91 @@
+"""What "stable" must mean. Every region is reduced to the left half-plane, so that one test serves them all."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+
+from ..design.loops import Loop
+from ..linalg.basic import Matrix, Scalar, all_finite
+from ..tolerances import STABILITY_BAND
+from .verdict import Verdict, verdict
+
+
+class Region(NamedTuple):
+    """Poles left of -decay with a damping ratio above `damping`; or, with dt, inside the circle exp(-decay dt)."""
+
+    decay: float = 0.0
+    damping: float = 0.0
+    dt: float | None = None
+
+    @property
+    def circle(self) -> float:
+        return math.exp(-self.decay * (self.dt or 0.0))
+
+    @property
+    def edge(self) -> complex:
+        """The direction of the upper edge of the damping sector."""
+        return complex(-self.damping, math.sqrt(1 - self.damping**2))
+
+    @property
+    def turn(self) -> np.ndarray:
+        """The rotation that takes that edge to the imaginary axis."""
+        return np.array([[self.edge.imag, self.edge.real], [-self.edge.real, self.edge.imag]])
+
+    def excess(self, poles: Any) -> Any:
+        """How far each pole is outside the region; negative inside."""
+        if self.dt:
+            return abs(poles) - self.circle
+        shifted = poles.real + self.decay
+        if not self.damping:
+            return shifted
+        turned = poles.real * self.edge.imag - abs(poles.imag) * self.edge.real
+        return (shifted + turned + abs(shifted - turned)) / 2
+
+    def half_plane(self, loop: Loop) -> Loop:
+        """A loop that is Hurwitz exactly if this one meets the decay rate: a shift, or in discrete time a bilinear map."""
+        if not self.decay and not self.dt:
+            return loop
+        rows, n = loop.right.shape
+        left = jnp.eye(rows) if loop.left is None else loop.left
+        left_size = abs(left) if loop.left_size is None else loop.left_size
+        factor = self.circle if self.dt else self.decay
+        mass, size = factor * left[:, :n], loop.right_size + factor * left_size[:, :n]
+        if not self.dt:
+            return loop._replace(right=loop.right + mass, right_size=size)
+        joined = jnp.concatenate([loop.right + mass, left[:, n:]], axis=1)
+        return Loop(loop.right - mass, size, joined, jnp.concatenate([size, left_size[:, n:]], axis=1))
+
+    def sector(self, loop: Loop) -> Loop:
+        """A loop of twice the size, with the poles turned both ways, that is Hurwitz exactly if this one is damped enough."""
+        doubled = (None if X is None else jnp.kron(X, np.eye(2)) for X in (loop.left, loop.left_size))
+        return Loop(jnp.kron(loop.right, self.turn), jnp.kron(loop.right_size, abs(self.turn)), *doubled)
+
+    def loops(self, loop: Loop) -> list[Loop]:
+        """Loops that are all Hurwitz exactly if the poles of this one are in the region."""
+        if not self.damping:
+            return [self.half_plane(loop)]
+        return [self.sector(loop), self.half_plane(loop)] if self.decay > 0 else [self.sector(loop)]
+
+    def matrix(self, loop: Loop) -> Matrix:
+        """One matrix that is Hurwitz exactly if the poles of the loop are in the region."""
+        return block_diag(*(part.matrix for part in self.loops(loop)))
+
+
+def _with_margin(loop: Loop) -> Matrix:
+    """The loop's matrix, moved to the right by the rounding error of forming it, measured in a way that ignores units."""
+    closed, size = loop.solved()
+    return closed + STABILITY_BAND * len(closed) * jnp.sqrt((size * size.T).sum()) * jnp.eye(len(closed))
+
+
+def loop_verdict(loop: Loop, region: Region) -> Scalar:
+    """The fast test of a loop. Whatever is not finite is left undecided."""
+    code = jnp.int8(Verdict.stable)
+    for part in region.loops(loop):
+        exact = part.left is None and not region.damping
+        matrix = part.right if exact else _with_margin(part)
+        new = jnp.where(all_finite(matrix), verdict(matrix), jnp.int8(Verdict.undecided))
+        code = jnp.where((code == Verdict.unstable) | (new == Verdict.stable), code, new)
+    return code

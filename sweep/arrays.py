@@ -1,0 +1,220 @@
+"""The functions on arrays. Leading axes are batch axes and broadcast; each takes and returns NumPy."""
+
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+import sweep_kernels as kernels
+from sweep_kernels import Design, InputError
+from sweep_kernels.design.stabilize import EVALUATIONS, STARTS
+from sweep_kernels.design.status import Reason
+from sweep_kernels.stability.verdict import Verdict
+from sweep_kernels.tolerances import PLACEMENT
+
+from .engine import stability
+from .engine.batch import Batched, layout_for
+from .engine.designs import confirmed, output_paths, schedule, stabilize_family
+from .model.block_targets import check_conjugate
+from .model.errors import at, quoted
+from .model.matrices import to_array, to_poles
+
+_PATIENCE = 5.0
+
+
+def _numbers(name: str, value: Any) -> np.ndarray:
+    if not isinstance(value, np.ndarray):
+        if isinstance(value, jax.core.Tracer):
+            raise InputError(f"{name} is being traced. Under jit, vmap or grad, use sweep_kernels.")
+        value = value.toarray() if hasattr(value, "toarray") else value
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} is ragged: its rows differ in length.") from None
+    if array.dtype.kind not in "biufc":
+        with at(name):
+            return to_poles(value) if name == "poles" else to_array(value)
+    return array.astype(complex if array.dtype.kind == "c" or name == "poles" else float, copy=False)
+
+
+def _poles(value: Any) -> np.ndarray:
+    poles = np.atleast_1d(_numbers("poles", value))
+    with at("poles"):
+        check_conjugate(poles)
+    return poles
+
+
+def _stacked(kernel: Any, given: dict[str, Any]) -> tuple[dict[str, np.ndarray], tuple[int, ...]]:
+    """The arrays with one common leading axis, and the batch shape that it stands for."""
+    signature = kernel.signature
+    arrays = {name: _poles(value) if name == "poles" else _numbers(name, value) for name, value in given.items() if value is not None}
+    if "D" in arrays and arrays["D"].ndim == 0 and arrays["D"] == 0:
+        del arrays["D"]
+    arrays = signature.fit(arrays, batched=True)
+    leading = {name: x.shape[: x.ndim - len(signature.axes[name])] for name, x in arrays.items()}
+    try:
+        shape = np.broadcast_shapes(*leading.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {axes}" for name, axes in leading.items() if axes)
+        raise InputError(f"the batch axes do not broadcast: {listed}.") from None
+    cores = {name: x.shape[len(leading[name]) :] for name, x in arrays.items()}
+    return {name: np.broadcast_to(x, shape + cores[name]).reshape(math.prod(shape), *cores[name]) for name, x in arrays.items()}, shape
+
+
+def _check_options(options: dict[str, Any]) -> None:
+    for name, value in options.items():
+        kind = {"tolerance": int | float | np.floating, "method": str}.get(name, int | np.integer)
+        if not isinstance(value, kind) or isinstance(value, bool) or (kind is not str and not 0 < value < math.inf):
+            raise InputError(f"{name} is {quoted(value)}; it must be {'a word' if kind is str else 'a positive number'}.")
+
+
+def _run(kernel: Any, given: dict[str, Any], paths: Callable[..., int] = lambda **_: 1, patience: float = _PATIENCE, **options: Any) -> Any:
+    """`paths` says how many matrices of the plant's size the kernel works on at once."""
+    _check_options(options)
+    arrays, shape = _stacked(kernel, given)
+    (n, m), p = arrays["B"].shape[1:], arrays.get("C", arrays["A"]).shape[1]
+    width = paths(n=n, m=m, p=p)
+    batched = Batched(
+        f"{kernel.__name__} {options}",
+        lambda one, _: kernel.signature.function(**one, **options),
+        layout_for(n, width),
+        small=max(1, 64 // width),
+        patience=patience,
+    )
+    return jax.tree.map(lambda y: y.reshape(shape + y.shape[1:])[()], batched(arrays))
+
+
+def _placed(design: Design, poles: Any) -> Design:
+    if np.size(design._reason) and np.all(design._reason == Reason.wrong_count):
+        n, given = design.gain.shape[-1], _poles(poles).shape[-1]
+        raise InputError(f"poles has {given} entries, but A has {n} states. {Reason.wrong_count.advice}")
+    return design
+
+
+def _matrices(A: Any) -> tuple[np.ndarray, tuple[int, ...]]:
+    arrays, shape = _stacked(kernels.is_stable, {"A": np.asarray(None) if A is None else A})
+    return arrays["A"], shape
+
+
+def is_stable(A: Any) -> Any:
+    """Whether every eigenvalue of A has a negative real part. One on the axis, or a NaN entry, gives False.
+
+    A fast test with a bound on its rounding error decides nearly every matrix; the rest get a careful second pass.
+
+    >>> is_stable([[[0, 1], [-2, -3]], [[0, 1], [-2, 0]]])
+    array([ True, False])
+    """
+    stack, shape = _matrices(A)
+    return (stability.verdicts(stack) == Verdict.stable.value).reshape(shape)[()]
+
+
+def abscissa(A: Any) -> Any:
+    """The largest real part of the eigenvalues of A; NaN if A is not finite."""
+    stack, shape = _matrices(A)
+    return stability.abscissas(stack).reshape(shape)[()]
+
+
+def _like(kernel: Any) -> Callable[[Any], Any]:
+    """Give a function the documentation of its kernel, followed by its own."""
+
+    def document(function: Any) -> Any:
+        function.__doc__ = "\n\n".join(filter(None, map(inspect.getdoc, (kernel, function))))
+        return function
+
+    return document
+
+
+@_like(kernels.place)
+def place(A: Any, B: Any, poles: Any, *, tolerance: float = PLACEMENT) -> Design:
+    """
+    >>> place([[0, 1], [-2, -3]], [0, 1], [-4, -5]).gain.round(9)
+    array([[18.,  6.]])
+    """
+    return _placed(_run(kernels.place, {"A": A, "B": B, "poles": poles}, tolerance=tolerance), poles)
+
+
+@_like(kernels.place_derivative)
+def place_derivative(
+    A: Any,
+    B: Any,
+    poles: Any,
+    *,
+    method: Literal["robust", "frobenius"] = "robust",
+    times: Any = None,
+    tolerance: float = PLACEMENT,
+) -> Design:
+    """For a plant that varies with time, give A and B as functions of t, written with jax.numpy, and evenly spaced
+    `times`. The construction is then the paper's, `gain` is K at each time, and the status judges the whole span.
+    """
+    if callable(A) or callable(B) or times is not None:
+        _check_options({"tolerance": tolerance})
+        return schedule(A, B, _poles(poles), times, tolerance)
+    return _placed(_run(kernels.place_derivative, {"A": A, "B": B, "poles": poles}, method=method, tolerance=tolerance), poles)
+
+
+@_like(kernels.place_pd)
+def place_pd(
+    A: Any,
+    B: Any,
+    poles: Any,
+    *,
+    X: Any = None,
+    S: Any = None,
+    method: Literal["state", "transformed"] = "state",
+    tolerance: float = PLACEMENT,
+) -> Design:
+    given = {"A": A, "B": B, "poles": poles, "X": X, "S": S}
+    return _placed(_run(kernels.place_pd, given, method=method, tolerance=tolerance), poles)
+
+
+@_like(kernels.place_output)
+def place_output(A: Any, B: Any, C: Any, poles: Any, *, D: Any = None, tolerance: float = PLACEMENT) -> Design:
+    given = {"A": A, "B": B, "C": C, "poles": poles, "D": D}
+    return _run(kernels.place_output, given, output_paths, tolerance=tolerance)
+
+
+@_like(kernels.assign_blocks)
+def assign_blocks(A: Any, B: Any, C: Any, coefficients: Any, *, tolerance: float = PLACEMENT) -> Design:
+    return _run(kernels.assign_blocks, {"A": A, "B": B, "C": C, "coefficients": coefficients}, tolerance=tolerance)
+
+
+@_like(kernels.tune_beta)
+def tune_beta(
+    A: Any, B: Any, C: Any, *, D: Any = None, F: Any = None, G: Any = None, beta: Any = None, proportional: Any = None
+) -> Design:
+    beta = None if isinstance(beta, str) and beta == "auto" else beta
+    if beta is not None and (_numbers("beta", beta).real <= 0).any():
+        raise InputError("beta must be positive.")
+    given = {"A": A, "B": B, "C": C, "D": D, "F": F, "G": G, "beta": beta, "proportional": proportional}
+    return _run(kernels.tune_beta, given, lambda **_: 1 if F is None else 32)
+
+
+@_like(kernels.stabilize)
+def stabilize(
+    A: Any, B: Any, C: Any, *, D: Any = None, family: bool = False, starts: int = STARTS, evaluations: int = EVALUATIONS
+) -> Design:
+    """With `family`, one gain is sought that stabilises every plant of the batch."""
+    given, options = {"A": A, "B": B, "C": C, "D": D}, {"starts": starts, "evaluations": evaluations}
+    arrays, _ = _stacked(kernels.stabilize, given)
+    if family:
+        _check_options(options)
+        return stabilize_family(arrays, **options)
+    return confirmed(_run(kernels.stabilize, given, lambda **_: starts, patience=math.inf, **options), arrays)
+
+
+@_like(kernels.controllability)
+def controllability(A: Any, B: Any) -> Any:
+    return _run(kernels.controllability, {"A": A, "B": B})
+
+
+@_like(kernels.output_invariants)
+def output_invariants(A: Any, B: Any, C: Any, poles: Any = None) -> Any:
+    return _run(kernels.output_invariants, {"A": A, "B": B, "C": C, "poles": poles})
+
+
+@_like(kernels.block_ranks)
+def block_ranks(A: Any, B: Any, C: Any, *, block_size: int) -> Any:
+    return _run(kernels.block_ranks, {"A": A, "B": B, "C": C}, block_size=block_size)

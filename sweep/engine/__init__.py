@@ -1,0 +1,1 @@
+"""Running kernels: compiling, batching, sampling, chunks, devices, clusters and the store."""

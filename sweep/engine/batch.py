@@ -1,0 +1,163 @@
+"""Run a function of one system over a batch of any size: with NumPy if it is small, else compiled for one fixed size."""
+
+import math
+import threading
+import time
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from sweep_kernels.tracing.host import on_host
+from sweep_kernels.tracing.lanes import vmap_last
+
+from .compiler import compiled
+from .runtime import find_devices, float64, in_parallel
+
+_GPU_BATCH = 64
+"""A GPU gets this many times the CPU's batch, as one tile, within _GPU_BYTES of input."""
+_GPU_BYTES = 2**28
+_TASK_BYTES = 2**22
+_REMEMBERED = 256
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a kernel is batched on a CPU: `tiles` tiles of `tile` systems to a call."""
+
+    kind: Literal["lanes", "leading"]
+    """Where the batch axis is: last for loops on small matrices; first for unrolled code and for matrix products."""
+    tile: int
+    tiles: int = 1
+
+    def on(self, device: Any, bytes_each: int = 8) -> "Layout":
+        if device.platform == "cpu":
+            return self
+        return Layout(self.kind, max(self.size, min(_GPU_BATCH * self.size, _GPU_BYTES // bytes_each)))
+
+    @property
+    def size(self) -> int:
+        return self.tile * self.tiles
+
+    def apply(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """(batch, shared) -> results, from (one, shared) -> result."""
+
+        def batched(batch: Any, shared: Any) -> Any:
+            over_tile = (vmap_last if self.kind == "lanes" else jax.vmap)(lambda one: function(one, shared))
+            if self.tiles == 1:
+                return over_tile(batch)
+            results = jax.lax.map(over_tile, jax.tree.map(lambda x: x.reshape(self.tiles, self.tile, *x.shape[1:]), batch))
+            return jax.tree.map(lambda y: y.reshape(self.size, *y.shape[2:]), results)
+
+        return batched
+
+
+def layout_for(n: int, paths: int = 1) -> Layout:
+    """For a kernel that loops over n x n matrices, `paths` at a time. A tile's working set should fit in cache."""
+    tile = 2 ** int(math.log2(max(2**14 / (n * n * paths), 1)))
+    return Layout("lanes", min(tile, 256)) if tile >= 16 else Layout("leading", tile)
+
+
+class _Interpreted:
+    """What is known of one kernel on the host: its traces, by padded size, and the time spent in them."""
+
+    def __init__(self) -> None:
+        self.traces: dict[int, Callable[..., Any]] = {}
+        self.seconds = 0.0
+
+
+_interpreted: OrderedDict[Any, _Interpreted] = OrderedDict()
+_staging = threading.local()
+
+
+def _aligned(name: Any, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """This thread's buffer. XLA reads an array in place only if it starts on a multiple of 64 bytes."""
+    size = math.prod(shape) * dtype.itemsize
+    buffers = _staging.__dict__
+    if name not in buffers or len(buffers[name]) < size + 64:
+        buffers[name] = np.empty(size + 64, np.uint8)
+    offset = -buffers[name].ctypes.data % 64
+    return buffers[name][offset : offset + size].view(dtype).reshape(shape)
+
+
+def padded(x: np.ndarray, size: int, into: np.ndarray | None = None) -> np.ndarray:
+    """x, filled up with copies of its last system, which make no loop run longer."""
+    result = np.empty((size, *x.shape[1:]), x.dtype) if into is None else into
+    result[: len(x)], result[len(x) :] = x, x[-1]
+    return result
+
+
+@dataclass(frozen=True)
+class Batched:
+    """function(one, shared) over the leading axis of a pytree of arrays."""
+
+    key: str
+    function: Callable[[Any, Any], Any]
+    layout: Layout
+    small: int = 16
+    """Batches up to this size run on the host, with no wait for the compiler."""
+    patience: float = math.inf
+    """After this many seconds on the host, small batches are compiled as well."""
+    lasting: bool = True
+    device: str | None = None
+
+    def __call__(self, batch: Any, shared: Any = None) -> Any:
+        leaves, structure = jax.tree.flatten(batch)
+        count = len(leaves[0])
+        shared = jax.tree.map(np.asarray, shared)
+        with float64():
+            if count == 0:
+                one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), batch)
+                return jax.tree.map(lambda y: np.zeros((0, *y.shape), y.dtype), jax.eval_shape(self.function, one, shared))
+            if count <= self.small:
+                shapes = tuple((x.shape[1:], x.dtype) for x in leaves), tuple(x.shape for x in jax.tree.leaves(shared))
+                record = _interpreted.setdefault((self.key, structure, shapes), _Interpreted())
+                if len(_interpreted) > _REMEMBERED:
+                    _interpreted.popitem(last=False)
+                if record.seconds < self.patience:
+                    return self._on_host(record, batch, shared, count)
+            return self._on_devices(leaves, structure, shared)
+
+    def one(self, system: Any, shared: Any = None) -> Any:
+        return jax.tree.map(lambda y: y[0], self(jax.tree.map(lambda x: np.asarray(x)[None], system), shared))
+
+    def _on_host(self, record: _Interpreted, batch: Any, shared: Any, count: int) -> Any:
+        size = min(4 ** math.ceil(math.log(count, 4) - 1e-9), self.small)
+        batch = jax.tree.map(lambda x: x[0] if size == 1 else padded(x, size), batch)
+        if size not in record.traces:
+            record.traces[size] = on_host(self.function if size == 1 else jax.vmap(self.function, (0, None)), batch, shared)
+        started = time.perf_counter()
+        results = record.traces[size](batch, shared)
+        record.seconds += time.perf_counter() - started
+        return jax.tree.map(lambda y: y[None] if size == 1 else y[:count], results)
+
+    def _on_devices(self, leaves: list[np.ndarray], structure: Any, shared: Any) -> Any:
+        count, devices = len(leaves[0]), find_devices(self.device)
+        bytes_each = max(sum(x[0].nbytes for x in leaves), 1)
+        layout = self.layout.on(devices[0], bytes_each)
+        size = layout.size
+        example = structure.unflatten([jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype) for x in leaves]), shared
+        options = {"matrix_products": layout.kind == "leading", "lasting": self.lasting}
+        used = devices[: -(-count // size)]
+        programs = {d: compiled(f"{self.key} {layout}", layout.apply(self.function), example, d, **options) for d in used}
+        shapes, result_structure = jax.tree.flatten(programs[used[0]].out_info)
+        results = [np.empty((count, *y.shape[1:]), y.dtype) for y in shapes]
+
+        def run(starts: range, device: Any) -> None:
+            for start in starts:
+                parts = [x[start : start + size] for x in leaves]
+                staged = [padded(x, size, _aligned(i, (size, *x.shape[1:]), x.dtype)) for i, x in enumerate(parts)]
+                for result, y in zip(results, jax.tree.leaves(programs[device](structure.unflatten(staged), shared))):
+                    result[start : start + size] = np.asarray(y)[: len(parts[0])]
+
+        starts = range(0, count, size)
+        calls = max(1, min(_TASK_BYTES // (size * bytes_each), len(starts) // 16, 16))
+        if len(starts) == 1:
+            run(starts, used[0])
+        else:
+            for _ in in_parallel(run, (starts[i : i + calls] for i in range(0, len(starts), calls)), used):
+                pass
+        return result_structure.unflatten(results)

@@ -1,0 +1,147 @@
+"""Designs that need the host as well as a kernel: one gain for a family, and gains that vary with time."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import sweep_kernels as kernels
+from sweep_kernels import Design, InputError
+from sweep_kernels.design import time_varying
+from sweep_kernels.design.loops import System, output_loop
+from sweep_kernels.design.output.search import STARTS
+from sweep_kernels.design.stabilize import gain_units, stabilize_all
+from sweep_kernels.design.status import EQUATIONS, Reason
+from sweep_kernels.stability.verdict import Verdict
+from sweep_kernels.tracing.host import on_host
+
+from . import stability
+from .batch import Batched, layout_for, padded
+from .runtime import float64
+
+_WORKING_SETS = (2, 8, 32)
+_ROUNDS = 40
+
+
+def output_paths(n: int, m: int, p: int) -> int:
+    """How many gains `place_output` works on at once, in the usual case."""
+    return 1 if min(m, p) == 1 or (m == p == 2 and n >= 4) else 4 * STARTS
+
+
+def stabilize_members(
+    closed: Callable[[jax.Array, Any], jax.Array],
+    members: Any,
+    origin: np.ndarray,
+    shortfall: Callable[[np.ndarray], np.ndarray],
+    **options: int,
+) -> np.ndarray | None:
+    """x that makes closed(x, member) stable for all members, or None. The search sees only those that have failed.
+
+    shortfall(x) is the verdict on all of them: -inf where a member is stable, and otherwise its abscissa.
+    """
+    searches: dict[int, Callable[..., Any]] = {}
+    x, working = origin, list[int]()
+    for _ in range(_ROUNDS):
+        failing = shortfall(x)
+        if np.isneginf(failing).all():
+            return x
+        worst = int(np.argmax(np.nan_to_num(failing, nan=np.inf)))
+        working = [*(i for i in working if i != worst), worst][-_WORKING_SETS[-1] :]
+        size = next(size for size in _WORKING_SETS if size >= len(working))
+        chosen = jax.tree.map(lambda X, rows=padded(np.array(working), size): X[rows], members)
+        with float64():
+            if size not in searches:
+                searches[size] = on_host(lambda *arrays: stabilize_all(closed, *arrays, **options), chosen, x)
+            x, found = searches[size](chosen, x)
+        if not found:
+            break
+    return None
+
+
+def _output_loops(arrays: dict[str, np.ndarray], gains: np.ndarray) -> np.ndarray:
+    kernel = Batched("output loop", lambda one, _: output_loop(System(**one[0]), one[1]).matrix, layout_for(arrays["A"].shape[-1]), 4096)
+    return kernel((arrays, np.broadcast_to(gains, (len(arrays["A"]), *gains.shape[-2:]))))
+
+
+def confirmed(design: Design, arrays: dict[str, np.ndarray]) -> Design:
+    """The result of `stabilize`, less any gain that `is_stable` does not agree with."""
+    gains = design.gain.reshape(-1, *design.gain.shape[-2:])
+    stable = (stability.verdicts(_output_loops(arrays, gains)) == Verdict.stable).reshape(np.shape(design.ok))
+    doubted = design.ok & ~stable
+    reason = np.where(doubted, np.int8(Reason.not_stabilized), design._reason)[()]
+    return replace(design, _reason=reason, gain=np.where(doubted[..., None, None], np.nan, design.gain))
+
+
+def stabilize_family(arrays: dict[str, np.ndarray], **options: int) -> Design:
+    """One output gain for all these plants."""
+    (count, n, m), p = arrays["B"].shape, arrays["C"].shape[1]
+    if not count:
+        raise InputError("the family is empty.")
+
+    def verdict(reason: Reason, gain: Any = math.nan, error: Any = math.nan, **more: Any) -> Design:
+        return Design(np.full((m, p), gain), np.int8(reason), np.float64(error), np.float64(math.nan), EQUATIONS["output"], **more)
+
+    if not all(np.isfinite(X).all() for X in arrays.values()):
+        return verdict(Reason.not_finite)
+    with float64():
+        first = [arrays[name][0] for name in "ABC"]
+        units = on_host(gain_units, *first)(*first)
+
+    def shortfall(x: np.ndarray) -> np.ndarray:
+        closed = _output_loops(arrays, units * x.reshape(m, p))
+        failing = np.full(count, -np.inf)
+        unstable = stability.verdicts(closed) != Verdict.stable
+        failing[unstable] = stability.abscissas(closed[unstable])
+        return failing
+
+    x = stabilize_members(
+        lambda x, plant: output_loop(System(**plant), units * x.reshape(m, p)).matrix, arrays, np.zeros(m * p), shortfall, **options
+    )
+    if x is not None:
+        gain = units * x.reshape(m, p)
+        return verdict(Reason.checked, gain, stability.abscissas(_output_loops(arrays, gain)).max())
+    test = Batched("controllability", lambda pair, _: kernels.controllability(*pair), layout_for(n), 256)
+    for pair in ((arrays["A"], arrays["B"]), (arrays["A"].swapaxes(1, 2), arrays["C"].swapaxes(1, 2))):
+        if not (found := test(pair)).stabilizable.all():
+            return verdict(Reason.unstable_fixed_mode, fixed_poles=found.fixed_poles[np.argmin(found.stabilizable)])
+    return verdict(Reason.not_stabilized)
+
+
+def chain_lengths(pair_at: time_varying.PairAt, n: int, t: float) -> tuple[int, ...]:
+    """The controllability indices of a time-varying pair at one instant."""
+    depth = min(n, time_varying.LONGEST_CHAIN)
+    with float64():
+        indices = on_host(lambda t: time_varying.indices_at(pair_at, t, depth), np.float64(t))(np.float64(t))
+    if indices.sum() < n:
+        raise InputError(
+            f"at t = {t:g} the pair is not controllable, or one input must reach more than {depth} states; "
+            f"the inputs reach {indices.tolist()} of the {n}. The time-varying design does not apply."
+        )
+    return tuple(indices.tolist())
+
+
+def schedule(A: Any, B: Any, poles: np.ndarray, times: Any, tolerance: float) -> Design:
+    """K(t) of u = -K dx/dt at these times. A and B are functions of t, or constant."""
+    times = np.asarray([] if times is None else times)
+    if times.dtype.kind not in "iuf" or times.ndim != 1 or len(times) < 3 or not (np.diff(times) > 0).all() or not np.isfinite(times).all():
+        raise InputError("times must be three or more rising times, such as numpy.linspace(0, 10, 201).")
+    times = times.astype(float)
+    fit = kernels.place.signature.fit  # type: ignore[attr-defined]
+
+    def pair_at(t: jax.Array) -> tuple[jax.Array, jax.Array]:
+        pair = fit({name: 1.0 * jnp.asarray(X(t) if callable(X) else X) for name, X in (("A", A), ("B", B))}, batched=False)
+        return pair["A"], pair["B"]
+
+    with float64():
+        try:
+            n = jax.eval_shape(pair_at, times[0])[0].shape[0]
+        except jax.errors.JAXTypeError:
+            raise InputError("A and B must be written with jax.numpy, since their derivatives by t are needed.") from None
+        if poles.shape != (n,):
+            raise InputError(f"poles has shape {poles.shape}, but A has {n} states.")
+        indices = chain_lengths(pair_at, n, times[0])
+        return on_host(lambda times: time_varying.place_time_varying(pair_at, jnp.asarray(poles), indices, times, tolerance), times)(times)

@@ -1,0 +1,156 @@
+"""Verdicts and abscissas for stacks of matrices, and for a closed loop at many parameter values."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sweep_kernels.linalg.basic import all_finite
+from sweep_kernels.linalg.eigen import eigenvalues as kernel_eigenvalues
+from sweep_kernels.linalg.entries import is_known, is_zero
+from sweep_kernels.stability.region import loop_verdict
+from sweep_kernels.stability.verdict import (
+    DENSE_UNROLLED,
+    SPARSE_UNROLLED,
+    Verdict,
+    can_unroll,
+    unrolled_verdict,
+    verdict,
+)
+from sweep_kernels.tracing.graph import Graph, Unsupported, in_jax
+
+from ..model.feedback import Feedback
+from ..model.laws import Gains
+from . import second_pass
+from .batch import Batched, Layout, layout_for
+from .runtime import find_devices, float64, in_parallel
+
+_OWN_EIGENVALUES = 10
+"""On a CPU, LAPACK is the faster above this many states."""
+_SECOND_PASS_BYTES = 2**21
+
+
+def verdict_layout(n: int) -> Layout:
+    if n <= DENSE_UNROLLED:
+        return Layout("leading", 2**14 if n <= 4 else 2**13)
+    tile = max(1, min(16, 4096 // (n * n)))
+    return Layout("leading", tile, max(1, 2**16 // (tile * n * n)))
+
+
+def _small(n: int) -> int:
+    return max(1, min(256, 2**16 // (n * n)))
+
+
+def _on_threads(function: Callable[[np.ndarray], np.ndarray], A: np.ndarray) -> np.ndarray:
+    parts = np.array_split(A, min(len(A), -(-A.nbytes // _SECOND_PASS_BYTES)) or 1)
+    if len(parts) == 1:
+        return function(A)
+    return np.concatenate(list(in_parallel(lambda part, _: function(part), parts, find_devices("cpu"))))
+
+
+def fast_verdicts(A: np.ndarray) -> np.ndarray:
+    n = A.shape[-1]
+    return Batched("verdict", lambda X, _: verdict(X), verdict_layout(n), _small(n), patience=2.0)(A)
+
+
+def verdicts(A: np.ndarray) -> np.ndarray:
+    codes = fast_verdicts(A)
+    if (undecided := codes == Verdict.undecided).any():
+        codes[undecided] = _on_threads(second_pass.careful_verdict, A[undecided])
+    return codes
+
+
+def abscissas(A: np.ndarray) -> np.ndarray:
+    def with_lapack(A: np.ndarray) -> np.ndarray:
+        return second_pass.eigenvalues(A).real.max(-1)
+
+    n = A.shape[-1]
+    if len(A) < 4096 or (n > _OWN_EIGENVALUES and find_devices(None)[0].platform == "cpu"):
+        return _on_threads(with_lapack, A)
+    result = Batched("abscissa", lambda X, _: kernel_eigenvalues(X).real.max(), layout_for(n))(A)
+    if (failed := np.isnan(result)).any():
+        result[failed] = with_lapack(A[failed])
+    return result
+
+
+class Judge:
+    """The stability of one closed loop, as a function of the parameters and the gains."""
+
+    def __init__(self, feedback: Feedback, device: str | None = None) -> None:
+        self.feedback, self.device = feedback, device
+        self.devices = find_devices(device)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Judge, (self.feedback, self.device)
+
+    def batched(self, name: str, function: Callable[[Any, Any], Any], layout: Layout, **options: Any) -> Batched:
+        lasting = not self.feedback.family.calls_python
+        return Batched(f"{name} {self.feedback.key}", function, layout, lasting=lasting, device=self.device, **options)
+
+    @cached_property
+    def _graph(self) -> Graph | None:
+        """The loop entry by entry, if it is small or sparse enough for the unrolled test and needs no linear solve."""
+        feedback = self.feedback
+        if feedback.order > SPARSE_UNROLLED or feedback.region.damping:
+            return None
+
+        def entries(theta: jax.Array, gains: Gains) -> tuple[Any, ...]:
+            wiring = feedback.wiring(theta, gains)
+            loop = feedback.region.half_plane(wiring.loop())
+            if loop.left is not None:
+                raise Unsupported("a linear solve")
+            return loop.right, wiring.plant
+
+        try:
+            with float64():
+                graph = Graph(entries, feedback.family.nominal, feedback.example_gains)
+        except Unsupported:
+            return None
+        return graph if can_unroll([[not is_zero(x) for x in row] for row in graph.outputs[0]]) else None
+
+    @cached_property
+    def layout(self) -> Layout:
+        if self._graph is not None:
+            return Layout("leading", 2**16 if self.feedback.order <= 4 else 2**14)
+        n = self.feedback.order * (2 if self.feedback.region.damping else 1)
+        return Layout("lanes", 256, 16) if n <= DENSE_UNROLLED else verdict_layout(n)
+
+    def fast(self, theta: Sequence[jax.Array], gains: Gains) -> jax.Array:
+        """The kernel: a verdict code at one point."""
+        if self._graph is None:
+            wiring = self.feedback.wiring(jnp.stack(theta) if len(theta) else jnp.zeros(0), gains)
+            code, finite = loop_verdict(wiring.loop(), self.feedback.region), all_finite(wiring.plant)
+        else:
+            flat = [gain.ravel() for gain in jax.tree.leaves(gains)]
+            closed, *plant = self._graph.evaluate(jax.tree.leaves(self._graph.outputs), in_jax(theta, *flat))
+            distinct = {id(x): x for matrix in plant for x in matrix.flat if not is_known(x) or not np.isfinite(x)}
+            code = unrolled_verdict(closed.tolist())
+            finite = reduce(jax.lax.bitwise_and, map(jax.lax.is_finite, distinct.values()), jnp.array(True))
+        return jnp.where(finite, code, jnp.int8(Verdict.invalid))
+
+    def matrices(self, theta: np.ndarray, gains: Gains) -> np.ndarray:
+        """The closed-loop matrices, NaN where the plant is not finite. Gains have a leading axis or none."""
+
+        def closed(point: tuple[jax.Array, Gains], _: None) -> jax.Array:
+            wiring = self.feedback.wiring(*point)
+            return jnp.where(all_finite(wiring.plant), wiring.loop().matrix, jnp.nan)
+
+        # Always on the host, and in pieces of bounded size, so that a sample's path does not depend on its company.
+        size = _small(self.feedback.order)
+        kernel = self.batched("matrix", closed, Layout("leading", size), small=size)
+        gains = {name: np.broadcast_to(gain, (len(theta), *np.shape(gain)[-2:])) for name, gain in gains.items()}
+        pieces = [slice(i, i + size) for i in range(0, max(len(theta), 1), size)]
+        return np.concatenate([kernel(jax.tree.map(lambda x, at=at: x[at], (theta, gains))) for at in pieces])
+
+    def careful(self, theta: np.ndarray, gains: Gains, *, confirm: bool = True) -> np.ndarray:
+        return second_pass.careful_verdict(self.matrices(theta, gains), self.feedback.region, confirm=confirm)
+
+    def poles(self, theta: np.ndarray, gains: Gains) -> np.ndarray:
+        return second_pass.eigenvalues(self.matrices(theta, gains))
+
+    def excess(self, theta: np.ndarray, gains: Gains) -> np.ndarray:
+        """How far the worst pole is outside the region: the abscissa, if no region is given."""
+        return self.feedback.region.excess(self.poles(theta, gains)).max(-1)

@@ -1,0 +1,1 @@
+"""What the user describes: expressions, files, plants, controllers, samples and the study file."""

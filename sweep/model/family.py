@@ -1,0 +1,85 @@
+"""A family of plants as the engine sees it, however the user described it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from sweep_kernels.design.loops import System
+from sweep_kernels.tracing.host import on_host
+
+from .errors import PlacedError, counted
+from .parameters import Parameter
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    parameters: tuple[Parameter, ...]
+    function: Callable[[jax.Array, Any], System]
+    """(theta, t) -> the matrices, in JAX."""
+    states: int
+    inputs: int
+    """0 if the plant has no B; the system then has one input that does nothing."""
+    outputs: int
+    dt: float | None
+    key: str
+    """Equal for equal families, in any process."""
+    time_varying: bool = False
+    calls_python: bool = False
+    """Whether `function` calls back into code that JAX cannot trace."""
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def names(self) -> list[str]:
+        return [parameter.name for parameter in self.parameters]
+
+    @property
+    def nominal(self) -> np.ndarray:
+        return np.array([parameter.nominal for parameter in self.parameters], float)
+
+    @property
+    def scale(self) -> np.ndarray:
+        return np.array([parameter.scale for parameter in self.parameters], float)
+
+    def system(self, theta: jax.Array, t: Any = 0.0) -> System:
+        return self.function(theta, t)
+
+    @cached_property
+    def at(self) -> Callable[[np.ndarray], System]:
+        """theta -> the matrices at t = 0, in NumPy."""
+        with jax.enable_x64():
+            evaluate = on_host(self.system, self.nominal)
+        return jax.enable_x64()(evaluate)
+
+
+def check_shapes(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, int, int]:
+    """The numbers of states, inputs and outputs."""
+    n, columns = shapes["A"]
+    if n != columns:
+        raise PlacedError("A", f"it is {n} x {columns}, but must be square.")
+    m, p = shapes.get("B", (n, 0))[1], shapes.get("C", (n, n))[0]
+    if "D" in shapes and "B" not in shapes:
+        raise PlacedError("D", "there is no B, so the plant has no inputs.")
+    states = counted(n, "state")
+    wanted = {
+        "B": ((n, m), f"{counted(n, 'row')}, as A has {states}"),
+        "C": ((p, n), f"{counted(n, 'column')}, as A has {states}"),
+        "D": ((p, m), f"size {p} x {m}, a row for each output and a column for each input"),
+        "E": ((n, n), f"size {n} x {n}, like A"),
+    }
+    for name, (shape, need) in wanted.items():
+        if (found := tuple(shapes.get(name, shape))) != shape:
+            turned = name != "E" and (found[::-1] == shape or n == found[name == "B"])
+            hint = " Is it transposed? In text, `;` starts a new row." if turned else ""
+            raise PlacedError(name, f"it is {found[0]} x {found[1]}, but needs {need}.{hint}")
+    return n, m, p
+
+
+def complete(matrices: Mapping[str, Any]) -> System:
+    """The system, with the defaults for B and C."""
+    n = len(matrices["A"])
+    defaults = {"B": jax.numpy.zeros((n, 1)), "C": jax.numpy.eye(n)}
+    return System(**(defaults | dict(matrices)))

@@ -1,0 +1,122 @@
+"""A family under a control law: the closed loop as a function of the parameters and the gains."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from sweep_kernels import Design
+from sweep_kernels.design.loops import Loop, Wiring
+from sweep_kernels.stability.region import Region
+
+from .controller import ControllerKeys
+from .errors import InputError, PlacedError, at
+from .family import Family
+from .laws import LAWS, Designer, Gains
+from .schema import Number, Table, fingerprint
+
+
+class RegionKeys(Table):
+    decay: Number = 0.0
+    damping: Number = 0.0
+
+    def check(self) -> None:
+        if self.decay < 0:
+            raise PlacedError("decay", "it must not be negative: poles have to lie left of -decay.")
+        if not 0 <= self.damping < 1:
+            raise PlacedError("damping", "a damping ratio must be at least 0 and below 1.")
+
+
+@dataclass(frozen=True, eq=False)
+class Feedback:
+    family: Family
+    controller: ControllerKeys | None
+    region: Region
+
+    @cached_property
+    def key(self) -> str:
+        """Determines `loop`. Gains are arguments, so it does not depend on them."""
+        keys = self.controller
+        return fingerprint(self.family.key, keys and (keys.law, keys.frequencies, keys.proportional is None), self.region)
+
+    def wiring(self, theta: Any, gains: Gains, t: Any = 0.0) -> Wiring:
+        plant = self.family.system(theta, t)
+        return Wiring(plant) if self.controller is None else LAWS[self.controller.law].wire(plant, gains, self.controller)
+
+    def loop(self, theta: Any, gains: Gains) -> Loop:
+        return self.wiring(theta, gains).loop()
+
+    @cached_property
+    def gain_shapes(self) -> dict[str, tuple[int, int]]:
+        family, keys = self.family, self.controller
+        if keys is None:
+            return {}
+        shapes = {"gain": (family.inputs, LAWS[keys.law].columns(family, keys))}
+        if keys.law == "pd":
+            shapes["derivative_gain"] = shapes["gain"]
+        return shapes if keys.proportional is None else shapes | {"proportional": (family.inputs, family.outputs)}
+
+    @property
+    def example_gains(self) -> dict[str, np.ndarray]:
+        return {name: np.zeros(shape) for name, shape in self.gain_shapes.items()}
+
+    @cached_property
+    def order(self) -> int:
+        """The number of states of the closed loop."""
+        with jax.enable_x64():
+            return int(jax.eval_shape(self.loop, self.family.nominal, self.example_gains).right.shape[1])
+
+    @cached_property
+    def supplied(self) -> dict[str, np.ndarray]:
+        """The gains that the user gave. If one has a leading axis, all get it."""
+        gains = {}
+        for name, shape in self.gain_shapes.items():
+            if (given := getattr(self.controller, name)) is None:
+                continue
+            if given.ndim == 1 and min(shape) == 1 and given.size == max(shape):
+                given = given.reshape(shape)
+            if given.shape[-2:] != shape or given.ndim > (2 if name == "proportional" else 3):
+                size = " x ".join(map(str, given.shape))
+                raise PlacedError(name, f"it is {size}, but must be {shape[0]} x {shape[1]}, with a row for each input.")
+            gains[name] = given
+        counts = {len(gain) for gain in gains.values() if gain.ndim == 3}
+        if len(counts) > 1:
+            raise PlacedError("derivative_gain", "it holds another number of gains than gain does.")
+        return {name: np.broadcast_to(gain, (*counts, *gain.shape[-2:])) for name, gain in gains.items()}
+
+    @cached_property
+    def _designer(self) -> Designer:
+        assert self.controller is not None
+        return LAWS[self.controller.law].designer(self.family, self.controller)
+
+    def design(self, theta: Any) -> Design:
+        """The design at one point."""
+        return self._designer(self.family.system(theta).explicit())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"family": self.family, "controller": self.controller, "region": self.region}
+
+
+def connect(family: Family, controller: ControllerKeys | None, region: Any) -> Feedback:
+    """The loop, after checking that plant, controller and region fit together."""
+    keys = RegionKeys.read({} if region is None else region, "region")
+    if family.dt and keys.damping:
+        raise PlacedError("region.damping", "a damping ratio is not supported for a discrete plant. Use decay.")
+    feedback = Feedback(family, controller, Region(keys.decay, keys.damping, family.dt))
+    if controller is None:
+        return feedback
+    if not family.inputs:
+        raise PlacedError("plant.B", "a controller needs it.")
+    with at("controller"):
+        if family.dt and (not LAWS[controller.law].discrete or controller.target in ("beta", "stabilize")):
+            raise InputError("a discrete plant takes the state or output law, with poles, coefficients or a gain.")
+        if family.time_varying and controller.target != "gain" and controller.law != "derivative":
+            raise InputError("only the derivative law can be designed for a plant that depends on t.")
+        if controller.horizon is not None and not family.time_varying:
+            raise PlacedError("horizon", "it is for a plant that depends on t, and this one does not.")
+        feedback.supplied  # noqa: B018
+        if controller.target != "gain":
+            feedback._designer  # noqa: B018
+    return feedback

@@ -1,0 +1,164 @@
+"""A family from matrices of expressions: state space, second order, or a characteristic polynomial."""
+
+import graphlib
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from sweep_kernels.design.loops import System
+
+from .errors import InputError, PlacedError, at, printable
+from .family import Family, check_shapes, complete
+from .matrices import builtin_names, names_in, to_value
+from .parameters import Parameter, checked_names
+from .schema import Positive, Table, fingerprint
+from .tokens import normal_name
+from .values import Algebra, Value
+
+
+class PlantKeys(Table):
+    A: Any = None
+    B: Any = None
+    C: Any = None
+    D: Any = None
+    E: Any = None
+    mass: Any = None
+    damping: Any = None
+    stiffness: Any = None
+    polynomial: Any = None
+    dt: Positive | None = None
+
+    def check(self) -> None:
+        forms = self.given("A", "mass", "polynomial")
+        if len(forms) > 1:
+            raise PlacedError(forms[1], f"it cannot be given beside {forms[0]}.")
+        if not forms:
+            raise PlacedError("A", "this key is required, unless mass and stiffness, or a polynomial, describe the plant.")
+        foreign = {"A": ("damping", "stiffness"), "mass": ("E", "dt"), "polynomial": ("E", "damping", "stiffness")}
+        for key in self.given(*foreign[forms[0]]):
+            raise PlacedError(key, f"it does not go with {forms[0]}.")
+        if forms == ["mass"] and not self.given("stiffness"):
+            raise PlacedError("stiffness", "this key is required beside mass.")
+
+
+def _scope(algebra: Algebra, parameters: tuple[Parameter, ...], constants: Any) -> dict[str, Value]:
+    """Every name that an expression may use. Constants may refer to each other in any order."""
+    variables = {normal_name(p.name): algebra.variable(i) for i, p in enumerate(parameters)}
+    names = builtin_names(algebra) | {"t": algebra.variable(len(parameters))} | variables
+    with at("constants"):
+        sources = {normal_name(name): x for name, x in checked_names({} if constants is None else constants).items()}
+        needs = {}
+        for name, source in sources.items():
+            with at(name):
+                if name in variables:
+                    raise InputError("a parameter has the same name.")
+                needs[name] = sorted(names_in(source) & sources.keys())
+        try:
+            order = list(graphlib.TopologicalSorter(needs).static_order())
+        except graphlib.CycleError as error:
+            circle = error.args[1][::-1]
+            raise PlacedError(circle[0], f"it is defined in a circle: {' -> '.join(circle[:12])}.") from None
+        # A misspelt name is matched against every constant, not only those that have been read.
+        names |= dict.fromkeys(sources, algebra.number(1.0))
+        for name in order:
+            with at(name):
+                names[name] = to_value(sources[name], algebra, names, name)[0]
+    return names
+
+
+def _zeros(*shape: int) -> Value:
+    return Value(shape, {})
+
+
+def _second_order(algebra: Algebra, given: dict[str, Value]) -> dict[str, Value]:
+    """mass q'' + damping q' + stiffness q = B u, with x = (q, q')."""
+    size = given["mass"].size[0]
+    for key in ("mass", "damping", "stiffness"):
+        if key in given and given[key].size != (size, size):
+            raise PlacedError(key, f"it is {given[key].size[0]} x {given[key].size[1]}, but must be {size} x {size}.")
+    zero, identity = _zeros(size, size), algebra.array(np.eye(size))
+    mass, damping, stiffness = (given.pop(key, zero) for key in ("mass", "damping", "stiffness"))
+    given["A"] = algebra.concatenate([[zero, identity], [stiffness.scaled(-1), damping.scaled(-1)]])
+    given["E"] = algebra.concatenate([[identity, zero], [zero, mass]])
+    if "B" in given:
+        if given["B"].size[0] != size:
+            raise PlacedError("B", f"it has {given['B'].size[0]} rows, but needs {size}, one for each coordinate of mass.")
+        given["B"] = algebra.concatenate([[_zeros(*given["B"].size)], [given["B"]]])
+    if "C" in given and given["C"].size[1] == size:
+        given["C"] = algebra.concatenate([[given["C"], _zeros(*given["C"].size)]])
+    return given
+
+
+def _companion(algebra: Algebra, polynomial: Value) -> Value:
+    if min(polynomial.size) != 1 or max(polynomial.size) < 2:
+        raise InputError("give two or more coefficients in a list, the highest power first.")
+    row = polynomial if polynomial.size[0] == 1 else polynomial.transposed()
+    leading, *rest = (row.entry(0, j) for j in range(row.size[1]))
+    if not leading.pattern().any():
+        raise InputError("the leading coefficient is zero.")
+    last = [algebra.divide(coefficient.scaled(-1), leading) for coefficient in reversed(rest)]
+    above = [[algebra.array(np.eye(len(rest) - 1, len(rest), k=1))]] if len(rest) > 1 else []
+    return algebra.concatenate([*above, last])
+
+
+def _divide_by_diagonal(algebra: Algebra, given: dict[str, Value]) -> None:
+    """A diagonal E needs no linear solve, which keeps the plant on the fastest path."""
+    n = given["E"].size[0]
+    if (given["E"].pattern() == np.eye(n, dtype=bool)).all():
+        E = given.pop("E")
+        reciprocals = algebra.concatenate([[algebra.divide(algebra.number(1.0), E.entry(i, i)) for i in range(n)]])
+        scaling = algebra.call("diag", [reciprocals])
+        given |= {key: algebra.multiply(scaling, given[key]) for key in ("A", "B") if key in given}
+
+
+def _matrices(algebra: Algebra, keys: PlantKeys, names: Mapping[str, Value]) -> dict[str, Value]:
+    given, flat = {}, set()
+    for key in keys.given(*(key for key in PlantKeys.model_fields if key != "dt")):
+        with at(key):
+            value, is_flat = to_value(getattr(keys, key), algebra, names, key)
+        given[key] = value
+        flat |= {key} if is_flat else set()
+    if "polynomial" in given:
+        with at("polynomial"):
+            given["A"] = _companion(algebra, given.pop("polynomial"))
+    if "B" in flat and given.get("A", given.get("mass", given["B"])).size[0] > 1:
+        given["B"] = given["B"].transposed()
+    if "D" in flat and "B" in given and given["B"].size[1] == 1:
+        given["D"] = given["D"].transposed()
+    if "D" in given and not given["D"].shape and not given["D"].pattern().any():
+        del given["D"]
+    return _second_order(algebra, given) if "mass" in given else given
+
+
+def family_from_expressions(table: Any, parameters: tuple[Parameter, ...], constants: Any) -> Family:
+    keys = PlantKeys.read(table, "plant")
+    algebra = Algebra()
+    names = _scope(algebra, parameters, constants)
+    with at("plant"):
+        given = _matrices(algebra, keys, names)
+        n, m, p = check_shapes({key: value.size for key, value in given.items()})
+        if "D" in given and not given["D"].pattern().any():
+            del given["D"]
+        if "E" in given:
+            _divide_by_diagonal(algebra, given)
+    values = list(given.values())
+    atoms = [(index, algebra.atoms[index]) for index in algebra.used(values)]
+    used = {atom[1] for _, atom in atoms if atom[0] == "variable"}
+
+    def function(theta: jax.Array, t: Any) -> System:
+        return complete(dict(zip(given, algebra.evaluate(values, [*theta, t]))))
+
+    unused = [printable(parameter.name) for i, parameter in enumerate(parameters) if i not in used]
+    return Family(
+        parameters,
+        function,
+        n,
+        m,
+        p,
+        keys.dt,
+        key=fingerprint(len(parameters), keys.dt, atoms, {key: (value.shape, value.terms) for key, value in given.items()}),
+        time_varying=len(parameters) in used,
+        warnings=tuple(f"parameters.{name} is not used by the plant." for name in unused),
+    )

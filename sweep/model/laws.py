@@ -1,0 +1,201 @@
+"""The control laws: the one place that says, for each, how it is wired, designed and written."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import sweep_kernels as kernels
+from sweep_kernels import Design
+from sweep_kernels.design import lunze
+from sweep_kernels.design.decompose import decomposed
+from sweep_kernels.design.loops import System, Wiring, with_filter
+from sweep_kernels.design.status import EQUATIONS
+from sweep_kernels.linalg.basic import all_finite
+from sweep_kernels.tolerances import STABILITY_BAND
+
+from .block_targets import block_coefficients, check_conjugate
+from .controller import ControllerKeys
+from .errors import InputError, PlacedError, at, counted
+from .family import Family
+
+Gains = Mapping[str, Any]
+Designer = Callable[[System], Design]
+"""Designs for one plant, given with E = I."""
+Tuner = Callable[[System], tuple[lunze.Family, Callable[[jax.Array], jax.Array]]]
+"""Gives Lunze's gains for one plant, and what turns one of them into the law's gain."""
+
+
+@dataclass(frozen=True)
+class Law:
+    targets: Mapping[str, tuple[str, ...]]
+    """Each key that may say what to design for, and the keys that may go with it."""
+    wire: Callable[[System, Gains, ControllerKeys], Wiring]
+    designer: Callable[[Family, ControllerKeys], Designer]
+    columns: Callable[[Family, ControllerKeys], int]
+    """Of the gain."""
+    discrete: bool = False
+    """Whether it has a meaning in discrete time."""
+
+
+def _poles(family: Family, keys: ControllerKeys, *, fewer_allowed: bool = True) -> np.ndarray:
+    assert keys.poles is not None
+    with at("poles"):
+        if len(keys.poles) > family.states or (len(keys.poles) < family.states and not fewer_allowed):
+            raise InputError(f"there are {len(keys.poles)}, but the plant has {counted(family.states, 'state')}.")
+        check_conjugate(keys.poles)
+    return keys.poles
+
+
+def _placing(kernel: Callable[..., Design], *options: str) -> Callable[[Family, ControllerKeys], Designer]:
+    def designer(family: Family, keys: ControllerKeys) -> Designer:
+        poles = _poles(family, keys)
+        return lambda plant: kernel(plant.A, plant.B, poles, **keys.options("tolerance", *options))
+
+    return designer
+
+
+def _output_designer(family: Family, keys: ControllerKeys) -> Designer:
+    tolerance = keys.options("tolerance")
+    if keys.target == "stabilize":
+        return lambda plant: kernels.stabilize(*plant[:3], D=plant.D)
+    if keys.target == "beta":
+        modes = _measured_modes(family, keys)
+        return lambda plant: lunze.tuned("output", *_split(plant, modes, keys), all_finite(plant))
+    if keys.target == "poles" and not keys.given("block_size", "vectors"):
+        poles = _poles(family, keys, fewer_allowed=False)
+        return lambda plant: kernels.place_output(*plant[:3], poles, D=plant.D, **tolerance)
+    with at(keys.target):
+        sources = keys.options("poles", "block_size", "vectors", "solvents")
+        coefficients = block_coefficients(**sources) if keys.coefficients is None else keys.coefficients
+        if np.iscomplexobj(coefficients):
+            raise InputError("these poles and vectors are not closed under conjugation.")
+        if family.at(family.nominal).D is not None:
+            raise InputError("block assignment needs a plant without feedthrough D.")
+    return lambda plant: kernels.assign_blocks(*plant[:3], coefficients, **tolerance)
+
+
+def _beta(keys: ControllerKeys) -> jax.Array | None:
+    return None if keys.beta in (None, "auto") else jnp.asarray(keys.beta)
+
+
+def _split(plant: System, modes: int, keys: ControllerKeys) -> tuple[lunze.Family, Any, Any]:
+    gains, realise = decomposed(plant, modes)
+    return gains, _beta(keys), realise
+
+
+def _measured_modes(family: Family, keys: ControllerKeys) -> int:
+    """By default the nominal plant's unstable modes; or, if it has none, its slowest."""
+    if keys.modes is not None:
+        if keys.modes > min(family.states, family.outputs):
+            raise PlacedError("modes", "no more modes can be measured than the plant has states and outputs.")
+        return keys.modes
+    A, _, _, _, E = family.at(family.nominal)
+    try:
+        real = np.linalg.eigvals(A if E is None else np.linalg.solve(E, A)).real
+    except np.linalg.LinAlgError:
+        return 1
+    band = (STABILITY_BAND * len(A)) ** 0.5 * abs(real).max()
+    return int(min((real >= min(real.max(), 0) - band).sum(), family.outputs))
+
+
+def _signal_model(outputs: int, keys: ControllerKeys) -> tuple[np.ndarray, np.ndarray]:
+    return lunze.servo_model(outputs, (0.0,) if keys.frequencies is None else tuple(keys.frequencies.flat))
+
+
+def _servo_arguments(outputs: int, keys: ControllerKeys) -> dict[str, np.ndarray]:
+    return dict(zip("FG", _signal_model(outputs, keys))) if keys.frequencies is not None and keys.frequencies.any() else {}
+
+
+def _proportional(plant: System, keys: ControllerKeys) -> np.ndarray | None:
+    return None if keys.proportional is None else keys.proportional.reshape(plant.B.shape[1], len(plant.C))
+
+
+def _wire_integral(plant: System, gains: Gains, keys: ControllerKeys) -> Wiring:
+    F, G = _signal_model(len(plant.C), keys)
+    P = gains.get("proportional")
+    K = gains["gain"] if P is None else jnp.concatenate([P, gains["gain"]], axis=1)
+    reference = np.pad(-G, ((len(plant.A), 0), (0, 0)))
+    return Wiring(with_filter(plant, jnp.asarray(F), jnp.asarray(G), keep_outputs=P is not None), output=K, reference=jnp.asarray(reference))
+
+
+def _integral_designer(family: Family, keys: ControllerKeys) -> Designer:
+    servo = _servo_arguments(family.outputs, keys)
+
+    def design(plant: System) -> Design:
+        tuned = kernels.tune_beta(*plant[:3], D=plant.D, beta=_beta(keys), proportional=_proportional(plant, keys), **servo)
+        return replace(tuned, equation=equation(keys))
+
+    return design
+
+
+def tuner(family: Family, keys: ControllerKeys) -> Tuner:
+    """For a controller whose target is beta."""
+    if keys.law == "output":
+        modes = _measured_modes(family, keys)
+
+        def split(plant: System) -> Any:
+            gains, realise = decomposed(plant, modes)
+            return gains, lambda K: realise(K)[0]
+
+        return split
+
+    def integral(plant: System) -> Any:
+        P = _proportional(plant, keys)
+        part = plant if P is None else lunze.with_proportional(plant, jnp.asarray(P))
+        return lunze.family(part, *map(jnp.asarray, _servo_arguments(family.outputs, keys).values())), lambda K: K
+
+    return integral
+
+
+LAWS = {
+    "state": Law(
+        {"poles": ("tolerance",), "gain": ()},
+        lambda plant, gains, _: Wiring(plant, state=gains["gain"]),
+        _placing(kernels.place),
+        lambda family, _: family.states,
+        discrete=True,
+    ),
+    "output": Law(
+        {
+            "poles": ("tolerance", "select", "block_size", "vectors"),
+            "coefficients": ("tolerance",),
+            "solvents": ("tolerance",),
+            "stabilize": (),
+            "beta": ("modes",),
+            "gain": (),
+        },
+        lambda plant, gains, _: Wiring(plant, output=gains["gain"]),
+        _output_designer,
+        lambda family, _: family.outputs,
+        discrete=True,
+    ),
+    "derivative": Law(
+        {"poles": ("tolerance", "method", "horizon"), "gain": ()},
+        lambda plant, gains, _: Wiring(plant, derivative=-gains["gain"]),
+        _placing(kernels.place_derivative, "method"),
+        lambda family, _: family.states,
+    ),
+    "pd": Law(
+        {"poles": ("tolerance", "method", "X", "S"), "gain": ("derivative_gain",)},
+        lambda plant, gains, _: Wiring(plant, state=gains["gain"], derivative=gains["derivative_gain"]),
+        _placing(kernels.place_pd, "method", "X", "S"),
+        lambda family, _: family.states,
+    ),
+    "integral": Law(
+        {"beta": ("proportional", "frequencies"), "gain": ("proportional", "frequencies")},
+        _wire_integral,
+        _integral_designer,
+        lambda family, keys: len(_signal_model(family.outputs, keys)[0]),
+    ),
+}
+
+
+def equation(keys: ControllerKeys) -> str:
+    text = EQUATIONS[keys.law]
+    if _servo_arguments(1, keys):
+        text = text.replace("y - v", "F z + G (y - v)")
+    return text if keys.proportional is None else text.replace("K z", "P y + K z")

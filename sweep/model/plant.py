@@ -1,0 +1,69 @@
+"""The public description of a plant."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from .errors import InputError, at, counted
+from .family import Family
+from .from_expressions import PlantKeys, family_from_expressions
+from .from_functions import family_from_function, matrices_of
+from .parameters import read_parameters
+
+
+class Plant:
+    """E dx/dt = A x + B u, y = C x + D u, with matrices that depend on parameters.
+
+    The keywords are the keys of a study's [plant] table, and `parameters` and `constants` are its tables of those
+    names. A matrix is MATLAB text, rows of numbers and expressions, an array, a sympy matrix, or
+    {"file": ..., "name": ...}. Only A is required; `mass`, `damping` and `stiffness`, or a characteristic `polynomial`,
+    may stand in its place. With `dt` the plant is discrete.
+
+    >>> Plant(A="[0 1; -k -0.1]", B="[0; 1]", parameters={"k": {"range": [1, 3]}})
+    Plant(2 states, 1 input, 2 outputs; parameters k)
+    """
+
+    def __init__(
+        self,
+        A: Any = None,
+        B: Any = None,
+        C: Any = None,
+        D: Any = None,
+        *,
+        parameters: Mapping[str, Any] | None = None,
+        constants: Mapping[str, Any] | None = None,
+        **keys: Any,
+    ) -> None:
+        if hasattr(A, "dt"):
+            raise InputError("plant.A: this is a whole system. Use Plant.from_system.")
+        table = {"A": A, "B": B, "C": C, "D": D, **keys}
+        self._family = family_from_expressions(table, read_parameters(parameters), constants)
+
+    @classmethod
+    def from_function(
+        cls, function: Callable[..., Any], parameters: Mapping[str, Any] | None = None, *, dt: float | None = None
+    ) -> "Plant":
+        """A plant from a function that takes the parameters by name, and `t` if the plant varies with time.
+
+        It returns a dict of matrices, or a python-control or scipy system. Written with jax.numpy it runs at full speed
+        and its radius can be proved. Any other function is called once for each sample.
+        """
+        dt = PlantKeys.read({"A": 0, "dt": dt}, "plant").dt
+        plant = cls.__new__(cls)
+        plant._family = family_from_function(function, read_parameters(parameters), dt)
+        return plant
+
+    @classmethod
+    def from_system(cls, system: Any) -> "Plant":
+        """A plant with no parameters, from a python-control or scipy system."""
+        with at("system"):
+            matrices, dt = matrices_of(system)
+        return cls(**matrices, dt=dt)
+
+    def __repr__(self) -> str:
+        return f"Plant({describe(self._family)}; parameters {', '.join(self._family.names) or 'none'})"
+
+
+def describe(family: Family) -> str:
+    sizes = counted(family.states, "state"), counted(family.inputs, "input"), counted(family.outputs, "output")
+    timing = [f"discrete with dt = {family.dt:g}"] if family.dt else []
+    return ", ".join([*sizes, *timing, *["time-varying"] * family.time_varying])

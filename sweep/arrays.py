@@ -50,7 +50,11 @@ def _poles(value: Any) -> np.ndarray:
 def _stacked(kernel: Any, given: dict[str, Any]) -> tuple[dict[str, np.ndarray], tuple[int, ...]]:
     """The arrays with one common leading axis, and the batch shape that it stands for."""
     signature = kernel.signature
-    arrays = {name: _poles(value) if name == "poles" else _numbers(name, value) for name, value in given.items() if value is not None}
+    arrays = {
+        name: _poles(value) if name == "poles" else _numbers(name, value)
+        for name, value in given.items()
+        if value is not None
+    }
     if "D" in arrays and arrays["D"].ndim == 0 and arrays["D"] == 0:
         del arrays["D"]
     arrays = signature.fit(arrays, batched=True)
@@ -61,17 +65,28 @@ def _stacked(kernel: Any, given: dict[str, Any]) -> tuple[dict[str, np.ndarray],
         listed = ", ".join(f"{name} {axes}" for name, axes in leading.items() if axes)
         raise InputError(f"the batch axes do not broadcast: {listed}.") from None
     cores = {name: x.shape[len(leading[name]) :] for name, x in arrays.items()}
-    return {name: np.broadcast_to(x, shape + cores[name]).reshape(math.prod(shape), *cores[name]) for name, x in arrays.items()}, shape
+    return {
+        name: np.broadcast_to(x, shape + cores[name]).reshape(math.prod(shape), *cores[name])
+        for name, x in arrays.items()
+    }, shape
 
 
 def _check_options(options: dict[str, Any]) -> None:
     for name, value in options.items():
         kind = {"tolerance": int | float | np.floating, "method": str}.get(name, int | np.integer)
         if not isinstance(value, kind) or isinstance(value, bool) or (kind is not str and not 0 < value < math.inf):
-            raise InputError(f"{name} is {quoted(value)}; it must be {'a word' if kind is str else 'a positive number'}.")
+            raise InputError(
+                f"{name} is {quoted(value)}; it must be {'a word' if kind is str else 'a positive number'}."
+            )
 
 
-def _run(kernel: Any, given: dict[str, Any], paths: Callable[..., int] = lambda **_: 1, patience: float = _PATIENCE, **options: Any) -> Any:
+def _run(
+    kernel: Any,
+    given: dict[str, Any],
+    paths: Callable[..., int] = lambda **_: 1,
+    patience: float = _PATIENCE,
+    **options: Any,
+) -> Any:
     """`paths` says how many matrices of the plant's size the kernel works on at once."""
     _check_options(options)
     arrays, shape = _stacked(kernel, given)
@@ -152,7 +167,9 @@ def place_derivative(
     if callable(A) or callable(B) or times is not None:
         _check_options({"tolerance": tolerance})
         return schedule(A, B, _poles(poles), times, tolerance)
-    return _placed(_run(kernels.place_derivative, {"A": A, "B": B, "poles": poles}, method=method, tolerance=tolerance), poles)
+    return _placed(
+        _run(kernels.place_derivative, {"A": A, "B": B, "poles": poles}, method=method, tolerance=tolerance), poles
+    )
 
 
 @_like(kernels.place_pd)

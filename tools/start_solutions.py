@@ -45,7 +45,11 @@ def main() -> None:
     ]
     for (m, p), count in COUNTS.items():
         numbers = " ".join(f"{x:.8g}" for x in collect(m, p, count).view(float).ravel())
-        lines += [f'    ({m}, {p}): """', textwrap.indent(textwrap.fill(numbers, 112, break_on_hyphens=False), " " * 8), '    """,']
+        lines += [
+            f'    ({m}, {p}): """',
+            textwrap.indent(textwrap.fill(numbers, 112, break_on_hyphens=False), " " * 8),
+            '    """,',
+        ]
     Path(start_solutions.__file__).write_text("\n".join([*lines, "}\n"]))
 
 

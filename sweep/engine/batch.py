@@ -49,7 +49,9 @@ class Layout:
             over_tile = (vmap_last if self.kind == "lanes" else jax.vmap)(lambda one: function(one, shared))
             if self.tiles == 1:
                 return over_tile(batch)
-            results = jax.lax.map(over_tile, jax.tree.map(lambda x: x.reshape(self.tiles, self.tile, *x.shape[1:]), batch))
+            results = jax.lax.map(
+                over_tile, jax.tree.map(lambda x: x.reshape(self.tiles, self.tile, *x.shape[1:]), batch)
+            )
             return jax.tree.map(lambda y: y.reshape(self.size, *y.shape[2:]), results)
 
         return batched
@@ -111,7 +113,9 @@ class Batched:
         with float64():
             if count == 0:
                 one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), batch)
-                return jax.tree.map(lambda y: np.zeros((0, *y.shape), y.dtype), jax.eval_shape(self.function, one, shared))
+                return jax.tree.map(
+                    lambda y: np.zeros((0, *y.shape), y.dtype), jax.eval_shape(self.function, one, shared)
+                )
             if count <= self.small:
                 shapes = tuple((x.shape[1:], x.dtype) for x in leaves), tuple(x.shape for x in jax.tree.leaves(shared))
                 record = _interpreted.setdefault((self.key, structure, shapes), _Interpreted())
@@ -128,7 +132,9 @@ class Batched:
         size = min(4 ** math.ceil(math.log(count, 4) - 1e-9), self.small)
         batch = jax.tree.map(lambda x: x[0] if size == 1 else padded(x, size), batch)
         if size not in record.traces:
-            record.traces[size] = on_host(self.function if size == 1 else jax.vmap(self.function, (0, None)), batch, shared)
+            record.traces[size] = on_host(
+                self.function if size == 1 else jax.vmap(self.function, (0, None)), batch, shared
+            )
         started = time.perf_counter()
         results = record.traces[size](batch, shared)
         record.seconds += time.perf_counter() - started
@@ -142,7 +148,9 @@ class Batched:
         example = structure.unflatten([jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype) for x in leaves]), shared
         options = {"matrix_products": layout.kind == "leading", "lasting": self.lasting}
         used = devices[: -(-count // size)]
-        programs = {d: compiled(f"{self.key} {layout}", layout.apply(self.function), example, d, **options) for d in used}
+        programs = {
+            d: compiled(f"{self.key} {layout}", layout.apply(self.function), example, d, **options) for d in used
+        }
         shapes, result_structure = jax.tree.flatten(programs[used[0]].out_info)
         results = [np.empty((count, *y.shape[1:]), y.dtype) for y in shapes]
 

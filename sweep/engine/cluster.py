@@ -29,11 +29,15 @@ def connected(scheduler: Any) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError('scheduler: this needs the extra `cluster`: pip install ".[cluster]" in the gainsweep folder.') from None
+        raise InputError(
+            'scheduler: this needs the extra `cluster`: pip install ".[cluster]" in the gainsweep folder.'
+        ) from None
     try:
         client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise InputError(f"scheduler: no Dask scheduler answers at {quoted(scheduler)}. Start one with `dask scheduler`.") from error
+        raise InputError(
+            f"scheduler: no Dask scheduler answers at {quoted(scheduler)}. Start one with `dask scheduler`."
+        ) from error
     with client:
         yield client
 
@@ -64,4 +68,6 @@ def on_cluster(client: Any, sweep: Any, numbers: Iterable[int], kind: str | None
     # Sent as a task and not scattered, so that the scheduler can make it again after losing a worker.
     token, package = uuid.uuid4().hex, client.submit(bytes, cloudpickle.dumps(sweep), pure=False)
     release, window = version("gainsweep"), 2 + 2 * sum(client.nthreads().values())
-    return in_order(lambda i: client.submit(_run_chunk, token, package, i, kind, release, pure=False, priority=-i), numbers, window)
+    return in_order(
+        lambda i: client.submit(_run_chunk, token, package, i, kind, release, pure=False, priority=-i), numbers, window
+    )

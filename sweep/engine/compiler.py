@@ -56,7 +56,9 @@ def _folder() -> Path | None:
 def _environment() -> str:
     """Everything besides a program's key on which its machine code depends."""
     roots = Path(sweep_kernels.__file__).parent, Path(__file__).parents[1]
-    sources = [path.read_bytes() for root in roots for path in sorted(root.rglob("*.py")) if path.parent.name != "report"]
+    sources = [
+        path.read_bytes() for root in roots for path in sorted(root.rglob("*.py")) if path.parent.name != "report"
+    ]
     features = getattr(np._core._multiarray_umath, "__cpu_features__", platform.node())  # type: ignore[attr-defined]
     versions = jax.__version__, jaxlib.__version__, platform.python_version(), os.environ.get("XLA_FLAGS")
     return fingerprint(sources, features, platform.machine(), versions)
@@ -102,7 +104,13 @@ def _compile(function: Callable[..., Any], arguments: Any, device: Any, matrix_p
 
 
 def compiled(
-    key: str, function: Callable[..., Any], arguments: Any, device: Any, *, matrix_products: bool = False, lasting: bool = True
+    key: str,
+    function: Callable[..., Any],
+    arguments: Any,
+    device: Any,
+    *,
+    matrix_products: bool = False,
+    lasting: bool = True,
 ) -> Any:
     """The function, compiled for arguments like these. Equal keys must mean equal functions."""
     global seconds_compiling

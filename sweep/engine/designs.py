@@ -63,7 +63,12 @@ def stabilize_members(
 
 
 def _output_loops(arrays: dict[str, np.ndarray], gains: np.ndarray) -> np.ndarray:
-    kernel = Batched("output loop", lambda one, _: output_loop(System(**one[0]), one[1]).matrix, layout_for(arrays["A"].shape[-1]), 4096)
+    kernel = Batched(
+        "output loop",
+        lambda one, _: output_loop(System(**one[0]), one[1]).matrix,
+        layout_for(arrays["A"].shape[-1]),
+        4096,
+    )
     return kernel((arrays, np.broadcast_to(gains, (len(arrays["A"]), *gains.shape[-2:]))))
 
 
@@ -83,7 +88,9 @@ def stabilize_family(arrays: dict[str, np.ndarray], **options: int) -> Design:
         raise InputError("the family is empty.")
 
     def verdict(reason: Reason, gain: Any = math.nan, error: Any = math.nan, **more: Any) -> Design:
-        return Design(np.full((m, p), gain), np.int8(reason), np.float64(error), np.float64(math.nan), EQUATIONS["output"], **more)
+        return Design(
+            np.full((m, p), gain), np.int8(reason), np.float64(error), np.float64(math.nan), EQUATIONS["output"], **more
+        )
 
     if not all(np.isfinite(X).all() for X in arrays.values()):
         return verdict(Reason.not_finite)
@@ -99,7 +106,11 @@ def stabilize_family(arrays: dict[str, np.ndarray], **options: int) -> Design:
         return failing
 
     x = stabilize_members(
-        lambda x, plant: output_loop(System(**plant), units * x.reshape(m, p)).matrix, arrays, np.zeros(m * p), shortfall, **options
+        lambda x, plant: output_loop(System(**plant), units * x.reshape(m, p)).matrix,
+        arrays,
+        np.zeros(m * p),
+        shortfall,
+        **options,
     )
     if x is not None:
         gain = units * x.reshape(m, p)
@@ -127,21 +138,33 @@ def chain_lengths(pair_at: time_varying.PairAt, n: int, t: float) -> tuple[int, 
 def schedule(A: Any, B: Any, poles: np.ndarray, times: Any, tolerance: float) -> Design:
     """K(t) of u = -K dx/dt at these times. A and B are functions of t, or constant."""
     times = np.asarray([] if times is None else times)
-    if times.dtype.kind not in "iuf" or times.ndim != 1 or len(times) < 3 or not (np.diff(times) > 0).all() or not np.isfinite(times).all():
+    if (
+        times.dtype.kind not in "iuf"
+        or times.ndim != 1
+        or len(times) < 3
+        or not (np.diff(times) > 0).all()
+        or not np.isfinite(times).all()
+    ):
         raise InputError("times must be three or more rising times, such as numpy.linspace(0, 10, 201).")
     times = times.astype(float)
     fit = kernels.place.signature.fit  # type: ignore[attr-defined]
 
     def pair_at(t: jax.Array) -> tuple[jax.Array, jax.Array]:
-        pair = fit({name: 1.0 * jnp.asarray(X(t) if callable(X) else X) for name, X in (("A", A), ("B", B))}, batched=False)
+        pair = fit(
+            {name: 1.0 * jnp.asarray(X(t) if callable(X) else X) for name, X in (("A", A), ("B", B))}, batched=False
+        )
         return pair["A"], pair["B"]
 
     with float64():
         try:
             n = jax.eval_shape(pair_at, times[0])[0].shape[0]
         except jax.errors.JAXTypeError:
-            raise InputError("A and B must be written with jax.numpy, since their derivatives by t are needed.") from None
+            raise InputError(
+                "A and B must be written with jax.numpy, since their derivatives by t are needed."
+            ) from None
         if poles.shape != (n,):
             raise InputError(f"poles has shape {poles.shape}, but A has {n} states.")
         indices = chain_lengths(pair_at, n, times[0])
-        return on_host(lambda times: time_varying.place_time_varying(pair_at, jnp.asarray(poles), indices, times, tolerance), times)(times)
+        return on_host(
+            lambda times: time_varying.place_time_varying(pair_at, jnp.asarray(poles), indices, times, tolerance), times
+        )(times)

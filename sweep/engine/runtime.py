@@ -21,7 +21,12 @@ Progress = Callable[[str, float, float], None]
 @contextmanager
 def float64() -> Iterator[None]:
     """The settings that the kernels need, for this thread and this block only."""
-    with jax.enable_x64(), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"), jax.debug_nans(False):
+    with (
+        jax.enable_x64(),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_nans(False),
+    ):
         yield
 
 
@@ -49,6 +54,7 @@ class Runner:
     device: str | None = None
     client: Any = None
     progress: Progress = field(default=lambda *_: None)
+    worker_device: str | None = None
 
     @property
     def devices(self) -> list[Any]:

@@ -84,7 +84,9 @@ class Sampler:
     @cached_property
     def box(self) -> np.ndarray:
         """(2, parameter): the range that maps cover."""
-        nominal, scale, *ends = (np.array([getattr(p, name) for p in self.parameters], float) for name in ("nominal", "scale", "low", "high"))
+        nominal, scale, *ends = (
+            np.array([getattr(p, name) for p in self.parameters], float) for name in ("nominal", "scale", "low", "high")
+        )
         if self.table is not None:
             known = np.where(np.isfinite(self.table), self.table, nominal)
             return np.array([known.min(0), known.max(0)]) + np.outer([-1, 1], scale) * (np.ptp(known, axis=0) == 0)
@@ -106,7 +108,9 @@ class Sampler:
                 sigma = -sigma if low > centre else sigma
                 first, last = scipy.special.ndtr((np.array([low, high]) - centre) / sigma) if p.bounded else (0, 1)
                 if first == last:
-                    raise PlacedError(f"parameters.{p.name}.range", "it is too far from the nominal value to draw from.")
+                    raise PlacedError(
+                        f"parameters.{p.name}.range", "it is too far from the nominal value to draw from."
+                    )
                 rows.append((centre, sigma, first, last - first))
         arguments = {"shape": np.array(rows, float).reshape(-1, 4), "seed": _mix(np.array([self.seed], _u64) + _GOLDEN)}
         if self.method == "sobol":
@@ -150,7 +154,9 @@ class Sampler:
         """(sample, parameter)."""
         if self.table is not None:
             return self.table[indices]
-        return np.array(self.draw(np.asarray(indices), self.arguments, np)).T.reshape(len(indices), len(self.parameters))
+        return np.array(self.draw(np.asarray(indices), self.arguments, np)).T.reshape(
+            len(indices), len(self.parameters)
+        )
 
     def all_points(self) -> np.ndarray:
         return self.points(np.arange(self.count))
@@ -160,7 +166,9 @@ class Sampler:
         if count >= self.count:
             return self
         if self.table is not None:
-            return replace(self, count=count, table=self.table[np.linspace(0, self.count - 1, count).round().astype(int)])
+            return replace(
+                self, count=count, table=self.table[np.linspace(0, self.count - 1, count).round().astype(int)]
+            )
         if self.method == "grid":
             axes = tuple(map(min, _even_axes(count, len(self.axes)), self.axes))
             return replace(self, count=math.prod(axes), axes=axes)
@@ -181,5 +189,8 @@ def make_sampler(parameters: tuple[Parameter, ...], keys: SamplesKeys, listed: n
         return Sampler(parameters, keys.method, keys.total, keys.seed, keys.ball)
     axes = keys.count if isinstance(keys.count, tuple) else _even_axes(keys.total, len(parameters))
     if max(axes) == 1 and keys.total > 1:
-        raise PlacedError("samples.count", f"a grid over {len(parameters)} parameters needs at least 2^{len(parameters)} points. Use random or sobol.")
+        raise PlacedError(
+            "samples.count",
+            f"a grid over {len(parameters)} parameters needs at least 2^{len(parameters)} points. Use random or sobol.",
+        )
     return Sampler(parameters, "grid", math.prod(axes), axes=axes)

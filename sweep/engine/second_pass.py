@@ -23,6 +23,10 @@ def _balanced(A: np.ndarray) -> np.ndarray:
     return linalg.lapack.dgebal(A, scale=1, permute=0)[0]
 
 
+def balancing_scales(A: np.ndarray) -> np.ndarray:
+    return linalg.lapack.dgebal(A, scale=1, permute=0)[3]
+
+
 def _norms(A: np.ndarray) -> np.ndarray:
     """Frobenius norms that neither overflow nor underflow."""
     largest = abs(A).max((-2, -1), keepdims=True, initial=np.finfo(float).tiny)
@@ -72,7 +76,11 @@ def _has_lyapunov_function(A: np.ndarray, circle: float | None) -> bool:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            P = linalg.solve_discrete_lyapunov(A.T / circle, identity) if circle else linalg.solve_continuous_lyapunov(A.T, -identity)
+            P = (
+                linalg.solve_discrete_lyapunov(A.T / circle, identity)
+                if circle
+                else linalg.solve_continuous_lyapunov(A.T, -identity)
+            )
         except (ValueError, linalg.LinAlgError):
             return False
     P = (P + P.T) / 2

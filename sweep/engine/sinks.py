@@ -23,7 +23,10 @@ _RECORD_SECONDS = 1.0
 def _check_room(sweep: Sweep, chunk: Chunk, room: float, where: str, advice: str) -> None:
     needed = sweep.sampler.count * sum(array[0].nbytes for array in chunk.arrays.values())
     if needed > room:
-        raise PlacedError("samples.keep", f"keeping every sample takes {needed / 1e9:,.1f} GB, more than {where} has room for. {advice}")
+        raise PlacedError(
+            "samples.keep",
+            f"keeping every sample takes {needed / 1e9:,.1f} GB, more than {where} has room for. {advice}",
+        )
 
 
 class MemorySink:
@@ -37,7 +40,9 @@ class MemorySink:
         if not self._arrays and chunk.arrays:
             memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else 2**34
             _check_room(sweep, chunk, memory / 2, "memory", "Set it to false, or give a folder as `out`.")
-            self._arrays = {name: np.empty((sweep.sampler.count, *x.shape[1:]), x.dtype) for name, x in chunk.arrays.items()}
+            self._arrays = {
+                name: np.empty((sweep.sampler.count, *x.shape[1:]), x.dtype) for name, x in chunk.arrays.items()
+            }
         for name, values in chunk.arrays.items():
             self._arrays[name][chunk.number * sweep.chunk_size :][: len(values)] = values
 
@@ -111,7 +116,14 @@ class DiskSink:
         if final or time.monotonic() - self._recorded > _RECORD_SECONDS:
             buffer = io.BytesIO()
             checksums = np.array([self._checksums[number] for number in range(len(self._checksums))], np.int64)
-            np.savez(buffer, allow_pickle=False, done=done, checksums=checksums, names=np.array(list(self._arrays), str), **tally)
+            np.savez(
+                buffer,
+                allow_pickle=False,
+                done=done,
+                checksums=checksums,
+                names=np.array(list(self._arrays), str),
+                **tally,
+            )
             write_whole(self._record, buffer.getvalue())
             self._recorded = time.monotonic()
 

@@ -76,6 +76,10 @@ def abscissas(A: np.ndarray) -> np.ndarray:
     return result
 
 
+def _for_each(theta: np.ndarray, gains: Gains) -> Gains:
+    return {name: np.broadcast_to(gain, (len(theta), *np.shape(gain)[-2:])) for name, gain in gains.items()}
+
+
 class Judge:
     """The stability of one closed loop, as a function of the parameters and the gains."""
 
@@ -141,12 +145,27 @@ class Judge:
         # Always on the host, and in pieces of bounded size, so that a sample's path does not depend on its company.
         size = _small(self.feedback.order)
         kernel = self.batched("matrix", closed, Layout("leading", size), small=size)
-        gains = {name: np.broadcast_to(gain, (len(theta), *np.shape(gain)[-2:])) for name, gain in gains.items()}
+        gains = _for_each(theta, gains)
         pieces = [slice(i, i + size) for i in range(0, max(len(theta), 1), size)]
         return np.concatenate([kernel(jax.tree.map(lambda x, at=at: x[at], (theta, gains))) for at in pieces])
 
     def careful(self, theta: np.ndarray, gains: Gains, *, confirm: bool = True) -> np.ndarray:
         return second_pass.careful_verdict(self.matrices(theta, gains), self.feedback.region, confirm=confirm)
+
+    @cached_property
+    def _probe(self) -> Batched:
+        layout = Layout(self.layout.kind, min(self.layout.tile, 2048), min(self.layout.tiles, 2))
+        return self.batched("probe", lambda point, _: self.fast(list(point[0]), point[1]), layout, small=0)
+
+    def verdicts(self, theta: np.ndarray, gains: Gains, *, confirm: bool = True) -> np.ndarray:
+        """Both passes, at given points."""
+        gains = _for_each(theta, gains)
+        codes = self._probe((theta, gains))
+        if (undecided := codes == Verdict.undecided.value).any():
+            codes[undecided] = self.careful(
+                theta[undecided], {name: K[undecided] for name, K in gains.items()}, confirm=confirm
+            )
+        return codes
 
     def poles(self, theta: np.ndarray, gains: Gains) -> np.ndarray:
         return second_pass.eigenvalues(self.matrices(theta, gains))

@@ -3,6 +3,7 @@
 import json
 import os
 import platform
+import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from importlib.metadata import version
@@ -65,7 +66,9 @@ def _read_record(path: Path) -> dict[str, Any]:
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path / RECORD}: the file cannot be read ({quoted(error)}).") from None
     if stored_format > FORMAT:
-        raise InputError(f"{path}: it has format {stored_format}, and this gainsweep reads up to {FORMAT}. Upgrade gainsweep.")
+        raise InputError(
+            f"{path}: it has format {stored_format}, and this gainsweep reads up to {FORMAT}. Upgrade gainsweep."
+        )
     return record
 
 
@@ -107,7 +110,9 @@ class Store:
             lock = filelock.FileLock(path / _LOCK, timeout=0)
             lock.acquire()
         except filelock.Timeout:
-            raise InputError(f"{path}: another run is using this folder. Wait for it, or choose another with --out.") from None
+            raise InputError(
+                f"{path}: another run is using this folder. Wait for it, or choose another with --out."
+            ) from None
         except OSError as error:
             raise InputError(f"{path}: the folder cannot be written: {error.strerror}.") from None
         try:
@@ -115,7 +120,11 @@ class Store:
             if (path / RECORD).exists():
                 store._continue(_read_record(path))
             store.save()
-            yield store
+            try:
+                yield store
+            except InputError:
+                store._discard()
+                raise
         finally:
             lock.release()
 
@@ -124,10 +133,24 @@ class Store:
             old, new = earlier.get("study", {}), self.record["study"]
             changed = [f"[{name}]" for name in {**old, **new} if old.get(name) != new.get(name) and name != "title"]
             what = ", ".join(changed) or "a file that it reads"
-            raise InputError(f"{self.path}: the folder holds a different study ({what} changed). Choose another with --out, or delete it.")
+            raise InputError(
+                f"{self.path}: the folder holds a different study ({what} changed). Choose another with --out, or delete it."
+            )
         if not earlier["complete"] and earlier["versions"]["gainsweep"] != self.record["versions"]["gainsweep"]:
-            raise InputError(f"{self.path}: this run was begun by gainsweep {earlier['versions']['gainsweep']}, which must finish it.")
+            raise InputError(
+                f"{self.path}: this run was begun by gainsweep {earlier['versions']['gainsweep']}, which must finish it."
+            )
         self.record |= {name: earlier[name] for name in ("finished", "complete", "versions", "devices")}
+
+    def _discard(self) -> None:
+        """Free the folder of a study that turned out to be faulty, unless it holds more than a nominal design."""
+        if (
+            set(self.record["finished"]) <= {"controller"}
+            and not self.record["complete"]
+            and not any(self.path.glob("*.npz"))
+        ):
+            shutil.rmtree(self.path / DATA, ignore_errors=True)
+            (self.path / RECORD).unlink()
 
     def save(self) -> None:
         write_whole(self.path / RECORD, _json(self.record))
@@ -136,7 +159,9 @@ class Store:
         try:
             return zarr.open_group(self.path / DATA, mode="a").require_group(name)
         except ValueError as error:
-            raise InputError(f"{self.path / DATA}: the data are damaged ({quoted(error)}). Delete the folder and run again.") from None
+            raise InputError(
+                f"{self.path / DATA}: the data are damaged ({quoted(error)}). Delete the folder and run again."
+            ) from None
 
     def chunk_path(self, array: zarr.Array, number: int) -> Path:
         """The file, or folder of files, that holds one chunk of samples."""
@@ -169,12 +194,19 @@ class Store:
         root = zarr.open_group(self.path / DATA, mode="a")
         root.attrs.update({name: self.record[name] for name in ("format", "title", "study", "versions", "devices")})
         write_whole(self.path / SUMMARY, _json({"format": FORMAT, **self.record["finished"]}))
-        self.record["complete"] = True
+        self.record["complete"] = not any(summary.get("interrupted") for summary in self.record["finished"].values())
         self.save()
+
+    def outcomes(self) -> dict[str, Outcome]:
+        if not self.record["finished"]:
+            raise InputError(f"{self.path}: the run has finished nothing yet. Run the same command again to go on.")
+        return {name: self.outcome(name) for name in self.record["finished"]}
 
     def outcome(self, name: str) -> Outcome:
         try:
             data = xr.open_zarr(self.path / DATA, group=name, consolidated=False, chunks=None)
         except (OSError, ValueError, KeyError) as error:
-            raise InputError(f"{self.path / DATA}: the data of [{name}] are missing or damaged ({quoted(error)}).") from None
+            raise InputError(
+                f"{self.path / DATA}: the data of [{name}] are missing or damaged ({quoted(error)})."
+            ) from None
         return Outcome(self.record["finished"][name], data)

@@ -30,14 +30,20 @@ class Task(Protocol):
     def layout(self) -> Layout: ...
     @property
     def arguments(self) -> Any: ...
+    @property
+    def outcomes(self) -> int: ...
+    @property
+    def success(self) -> int: ...
+    @property
+    def lasting(self) -> bool: ...
 
-    outcomes: int
-    success: int
-    small: int
-    """A sweep of no more samples than this is not compiled."""
-    lasting: bool
-    quantities: tuple[str, ...]
-    """The fields to map."""
+    @property
+    def small(self) -> int:
+        """A sweep of no more samples than this is not compiled."""
+
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        """The fields to map, if the kernel has them."""
 
     def kernel(self, theta: list[jax.Array], arguments: Any) -> dict[str, jax.Array]:
         """The fields of one sample, "outcome" among them."""
@@ -95,7 +101,9 @@ class Sweep:
         key = f"sweep {task.key} {self._given_points or (self.sampler.key, self.keep)} {self.bins.logarithmic}"
         shared = {"task": task.arguments, "bins": self.bins.arguments}
         if self._interpreted:
-            return Batched(key, self._sample, task.layout, task.small)(self.sampler.points(np.arange(start, stop)), shared)
+            return Batched(key, self._sample, task.layout, task.small)(
+                self.sampler.points(np.arange(start, stop)), shared
+            )
         layout = task.layout.on(device)
         size, over_batch = layout.size, layout.apply(self._sample)
         shared |= {} if self._given_points else {"sampler": self.sampler.arguments}
@@ -130,7 +138,7 @@ class Sweep:
 
     def stream(self, numbers: Any, runner: Runner) -> Iterator[Chunk]:
         if runner.client is not None:
-            return on_cluster(runner.client, replace(self), numbers, runner.device)
+            return on_cluster(runner.client, replace(self), numbers, runner.worker_device)
         return in_parallel(self.run_chunk, numbers, runner.devices)
 
 

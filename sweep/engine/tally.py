@@ -68,7 +68,10 @@ class Bins:
         cell = jnp.int32(0)
         for j, index in enumerate(cells):
             cell = cell * arguments["sizes"][j] + index
-        return {"cell": cell if len(theta) <= _JOINT else jnp.stack(cells).astype(jnp.uint8), "distance": distance.astype(jnp.float32)}
+        return {
+            "cell": cell if len(theta) <= _JOINT else jnp.stack(cells).astype(jnp.uint8),
+            "distance": distance.astype(jnp.float32),
+        }
 
     @property
     def pairs(self) -> list[tuple[int, ...]]:
@@ -81,17 +84,23 @@ class Bins:
         succeeded = outcome == self.success
         tally = {}
         if self.dimensions <= _JOINT:
-            tally["cells"] = np.bincount(cell * self.outcomes + outcome, minlength=total * self.outcomes).reshape(total, -1)
+            tally["cells"] = np.bincount(cell * self.outcomes + outcome, minlength=total * self.outcomes).reshape(
+                total, -1
+            )
         else:
             tally["outcomes"] = np.bincount(outcome, minlength=self.outcomes)
             used = len(cell) if self.dimensions <= _ALL_PAIRS else max(_PAIR_SAMPLES - start, 0)
             if used:
                 tally["pairs"] = self._count_pairs(cell[:used], succeeded[:used])
         if self.sampler.method == "sobol":
-            tally["scramblings"] = np.array([np.count_nonzero(succeeded[(r - start) % SCRAMBLINGS :: SCRAMBLINGS]) for r in range(SCRAMBLINGS)])
-        for name in quantities if 0 < self.dimensions <= 2 else ():
+            tally["scramblings"] = np.array(
+                [np.count_nonzero(succeeded[(r - start) % SCRAMBLINGS :: SCRAMBLINGS]) for r in range(SCRAMBLINGS)]
+            )
+        for name in found.keys() & quantities if 0 < self.dimensions <= 2 else ():
             known = np.isfinite(found[name])
-            tally[f"sum {name}"] = np.array([np.bincount(cell[known], weights, total) for weights in (found[name][known], None)])
+            tally[f"sum {name}"] = np.array(
+                [np.bincount(cell[known], weights, total) for weights in (found[name][known], None)]
+            )
         return tally | _nearest(start, found["distance"], ~succeeded, outcome)
 
     def _count_pairs(self, cell: np.ndarray, succeeded: np.ndarray) -> np.ndarray:

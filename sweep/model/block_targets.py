@@ -18,7 +18,9 @@ def check_conjugate(poles: np.ndarray) -> None:
     mirrored = (abs(poles[..., None] - poles[..., None, :].conj()) <= slack).sum(-1)
     if (alone := (near > mirrored) & np.isfinite(poles).all(-1, keepdims=True)).any():
         pole = poles[alone][0]
-        raise InputError(f"{pole:.12g} comes without its conjugate {pole.conjugate():.12g}, so no real gain has these poles.")
+        raise InputError(
+            f"{pole:.12g} comes without its conjugate {pole.conjugate():.12g}, so no real gain has these poles."
+        )
 
 
 def _solve(matrix: np.ndarray, right: np.ndarray, what: str) -> np.ndarray:
@@ -26,7 +28,9 @@ def _solve(matrix: np.ndarray, right: np.ndarray, what: str) -> np.ndarray:
     scaled = matrix / rows
     rank = np.linalg.matrix_rank(scaled / (abs(scaled).max(0) + np.finfo(float).tiny), rtol=RANK)
     if rank < len(matrix):
-        raise InputError(f"these {what} do not determine the coefficients: their matrix has rank {rank}, not {len(matrix)}. Choose others.")
+        raise InputError(
+            f"these {what} do not determine the coefficients: their matrix has rank {rank}, not {len(matrix)}. Choose others."
+        )
     return np.linalg.solve(scaled, right / rows)
 
 
@@ -77,7 +81,9 @@ def _stack(name: str, source: Any, axes: int) -> np.ndarray:
     except (TypeError, ValueError):
         array = np.zeros(0)
     if array.ndim != axes or array.size == 0 or array.dtype.kind not in "fc" or not np.isfinite(array).all():
-        raise InputError(f"{name} must be a list of {'vectors' if axes == 2 else 'matrices'} of one size, with finite entries.")
+        raise InputError(
+            f"{name} must be a list of {'vectors' if axes == 2 else 'matrices'} of one size, with finite entries."
+        )
     return array
 
 
@@ -100,7 +106,9 @@ def block_coefficients(
     [[[4.0, 0.0], [0.0, 6.0]], [[3.0, 0.0], [0.0, 8.0]]]
     """
     if form not in ("grouped", "chain") or side not in ("left", "right"):
-        raise InputError(f'form is {quoted(form)} and side {quoted(side)}; they must be "grouped" or "chain", and "left" or "right".')
+        raise InputError(
+            f'form is {quoted(form)} and side {quoted(side)}; they must be "grouped" or "chain", and "left" or "right".'
+        )
     if (poles is None) == (solvents is None):
         raise InputError("give either poles or solvents.")
     if solvents is not None:
@@ -132,7 +140,9 @@ def block_plant(A: Any, B: Any, C: Any) -> tuple[np.ndarray, np.ndarray, np.ndar
     A, B, C = _stack("A", A, 3), _stack("B", B, 3), _stack("C", C, 3)
     n, s, _ = A.shape
     if not (A.shape[2] == B.shape[1] == C.shape[2] == s and max(len(B), len(C)) <= n):
-        raise InputError(f"A, B and C have shapes {A.shape}, {B.shape} and {C.shape}; they must be (n, s, s), (at most n, s, m) and (at most n, p, s).")
+        raise InputError(
+            f"A, B and C have shapes {A.shape}, {B.shape} and {C.shape}; they must be (n, s, s), (at most n, s, m) and (at most n, p, s)."
+        )
     inputs: list[np.ndarray] = []
     for block in np.pad(B, ((n - len(B), 0), (0, 0), (0, 0))):
         inputs.append(block - sum(a @ g for a, g in zip(A, reversed(inputs))))

@@ -21,7 +21,9 @@ def _beta(value: Any) -> Any:
 
 
 def _select(value: Any) -> Any:
-    if value in ("smallest", "robust") or (isinstance(value, int | np.integer) and not isinstance(value, bool) and value >= 0):
+    if value in ("smallest", "robust") or (
+        isinstance(value, int | np.integer) and not isinstance(value, bool) and value >= 0
+    ):
         return value if isinstance(value, str) else int(value)
     raise InputError(f'{quoted(value)} must be "smallest", "robust", or an index from 0.')
 
@@ -76,7 +78,9 @@ class ControllerKeys(Table):
             raise PlacedError(key, f"it does not go with the {self.law} law and {self.target}.")
         if self.law == "pd" and self.target == "gain" and self.derivative_gain is None:
             raise PlacedError("derivative_gain", "a supplied pd controller needs it beside gain.")
-        if self.frequencies is not None and ((self.frequencies < 0).any() or len(np.unique(self.frequencies)) < self.frequencies.size):
+        if self.frequencies is not None and (
+            (self.frequencies < 0).any() or len(np.unique(self.frequencies)) < self.frequencies.size
+        ):
             raise PlacedError("frequencies", "give distinct frequencies in rad/s, none negative; 0 is a step.")
 
     def options(self, *keys: str) -> dict[str, Any]:

@@ -67,7 +67,11 @@ def to_numbers(lines: list[Line], columns: list[int], separator: str, decimal: s
     certain = {"."} if separator != ";" else set()
     for number, column, cell in cells:
         if not _NUMBER.fullmatch(cell):
-            cause = f"{quoted(cell)} is not a number. Remove units and thousands separators." if cell else "the cell is empty."
+            cause = (
+                f"{quoted(cell)} is not a number. Remove units and thousands separators."
+                if cell
+                else "the cell is empty."
+            )
             raise InputError(f"line {number}, column {column + 1}: {cause}")
         for mark in ".,":
             if mark in cell:
@@ -77,9 +81,13 @@ def to_numbers(lines: list[Line], columns: list[int], separator: str, decimal: s
     for mark, (number, column, cell) in marked.items():
         place = f"line {number}, column {column + 1}"
         if len(marked) > 1 and mark != (decimal or ".") or decimal not in (None, mark):
-            raise InputError(f"{place}: {quoted(cell)} has another decimal mark than the rest. Remove thousands separators.")
+            raise InputError(
+                f"{place}: {quoted(cell)} has another decimal mark than the rest. Remove thousands separators."
+            )
         if decimal is None and mark not in certain and len(marked) == 1 and (mark == "." or separator != ";"):
-            raise InputError(f'{place}: "{mark}" in {quoted(cell)} may mark decimals or thousands. If decimals, add decimal = "{mark}".')
+            raise InputError(
+                f'{place}: "{mark}" in {quoted(cell)} may mark decimals or thousands. If decimals, add decimal = "{mark}".'
+            )
     return np.array([float(cell.replace(",", ".")) for _, _, cell in cells]).reshape(len(lines), len(columns))
 
 
@@ -96,7 +104,12 @@ def read_matrix(path: Path, decimal: str | None) -> np.ndarray:
     width = max(max(i for i, cell in enumerate(line.cells) if cell) for line in body) + 1
     first = min(min(i for i, cell in enumerate(line.cells) if cell) for line in body)
     labelled = not any(_NUMBER.fullmatch(line.cells[first]) for line in body if len(line.cells) > first)
-    indexed = heading is not None and len(heading.cells) >= width and not heading.cells[first] and all(heading.cells[first + 1 : width])
+    indexed = (
+        heading is not None
+        and len(heading.cells) >= width
+        and not heading.cells[first]
+        and all(heading.cells[first + 1 : width])
+    )
     for line in body:
         if len(line.cells) < width:
             raise InputError(f"line {line.number} has {counted(len(line.cells), 'cell')}, but others have {width}.")

@@ -54,6 +54,9 @@ class Family:
             evaluate = on_host(self.system, self.nominal)
         return jax.enable_x64()(evaluate)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "at"}
+
 
 def check_shapes(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, int, int]:
     """The numbers of states, inputs and outputs."""

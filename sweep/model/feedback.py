@@ -5,10 +5,11 @@ from functools import cached_property
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from sweep_kernels import Design
-from sweep_kernels.design.loops import Loop, Wiring
+from sweep_kernels.design.loops import Loop, System, Wiring
 from sweep_kernels.stability.region import Region
 
 from .controller import ControllerKeys
@@ -39,14 +40,27 @@ class Feedback:
     def key(self) -> str:
         """Determines `loop`. Gains are arguments, so it does not depend on them."""
         keys = self.controller
-        return fingerprint(self.family.key, keys and (keys.law, keys.frequencies, keys.proportional is None), self.region)
+        return fingerprint(
+            self.family.key, keys and (keys.law, keys.frequencies, keys.proportional is None), self.region
+        )
 
     def wiring(self, theta: Any, gains: Gains, t: Any = 0.0) -> Wiring:
         plant = self.family.system(theta, t)
-        return Wiring(plant) if self.controller is None else LAWS[self.controller.law].wire(plant, gains, self.controller)
+        return (
+            Wiring(plant) if self.controller is None else LAWS[self.controller.law].wire(plant, gains, self.controller)
+        )
 
     def loop(self, theta: Any, gains: Gains) -> Loop:
         return self.wiring(theta, gains).loop()
+
+    def driven(self, theta: Any, gains: Gains, t: Any = 0.0) -> System:
+        """The closed loop from the reference to (y, u)."""
+        outputs, inputs = self.family.outputs, self.family.inputs
+        if self.controller is not None and self.controller.law == "integral":
+            # A proportional gain of zero keeps y among the outputs of the loop.
+            gains = {"proportional": jnp.zeros((inputs, outputs)), **gains}
+        A, B, C, D, _ = self.wiring(theta, gains, t).driven()
+        return System(A, B, *(jnp.concatenate([X[:outputs], X[len(X) - inputs :]]) for X in (C, jnp.asarray(D))))
 
     @cached_property
     def gain_shapes(self) -> dict[str, tuple[int, int]]:
@@ -79,7 +93,9 @@ class Feedback:
                 given = given.reshape(shape)
             if given.shape[-2:] != shape or given.ndim > (2 if name == "proportional" else 3):
                 size = " x ".join(map(str, given.shape))
-                raise PlacedError(name, f"it is {size}, but must be {shape[0]} x {shape[1]}, with a row for each input.")
+                raise PlacedError(
+                    name, f"it is {size}, but must be {shape[0]} x {shape[1]}, with a row for each input."
+                )
             gains[name] = given
         counts = {len(gain) for gain in gains.values() if gain.ndim == 3}
         if len(counts) > 1:

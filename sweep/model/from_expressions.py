@@ -35,7 +35,9 @@ class PlantKeys(Table):
         if len(forms) > 1:
             raise PlacedError(forms[1], f"it cannot be given beside {forms[0]}.")
         if not forms:
-            raise PlacedError("A", "this key is required, unless mass and stiffness, or a polynomial, describe the plant.")
+            raise PlacedError(
+                "A", "this key is required, unless mass and stiffness, or a polynomial, describe the plant."
+            )
         foreign = {"A": ("damping", "stiffness"), "mass": ("E", "dt"), "polynomial": ("E", "damping", "stiffness")}
         for key in self.given(*foreign[forms[0]]):
             raise PlacedError(key, f"it does not go with {forms[0]}.")
@@ -84,7 +86,9 @@ def _second_order(algebra: Algebra, given: dict[str, Value]) -> dict[str, Value]
     given["E"] = algebra.concatenate([[identity, zero], [zero, mass]])
     if "B" in given:
         if given["B"].size[0] != size:
-            raise PlacedError("B", f"it has {given['B'].size[0]} rows, but needs {size}, one for each coordinate of mass.")
+            raise PlacedError(
+                "B", f"it has {given['B'].size[0]} rows, but needs {size}, one for each coordinate of mass."
+            )
         given["B"] = algebra.concatenate([[_zeros(*given["B"].size)], [given["B"]]])
     if "C" in given and given["C"].size[1] == size:
         given["C"] = algebra.concatenate([[given["C"], _zeros(*given["C"].size)]])
@@ -158,7 +162,9 @@ def family_from_expressions(table: Any, parameters: tuple[Parameter, ...], const
         m,
         p,
         keys.dt,
-        key=fingerprint(len(parameters), keys.dt, atoms, {key: (value.shape, value.terms) for key, value in given.items()}),
+        key=fingerprint(
+            len(parameters), keys.dt, atoms, {key: (value.shape, value.terms) for key, value in given.items()}
+        ),
         time_varying=len(parameters) in used,
         warnings=tuple(f"parameters.{name} is not used by the plant." for name in unused),
     )

@@ -75,7 +75,9 @@ def family_from_function(function: Callable[..., Any], parameters: tuple[Paramet
     nominal = np.array([parameter.nominal for parameter in parameters], float)
     with at("plant"), jax.enable_x64():
         try:
-            closed, shapes = jax.make_jaxpr(lambda *point: _shaped(call(*point)[0], jnp), return_shape=True)(nominal, 0.0)
+            closed, shapes = jax.make_jaxpr(lambda *point: _shaped(call(*point)[0], jnp), return_shape=True)(
+                nominal, 0.0
+            )
         except InputError:
             raise
         except Exception:  # Whatever cannot be traced is called with numbers, and raises again there if it is at fault.
@@ -134,12 +136,18 @@ def _untraced(call: Callable[..., Any], parameters: tuple[Parameter, ...], dt: f
         # Callbacks run on threads where float64 is off, so the numbers cross as pairs of integers.
         points = np.ascontiguousarray(bits).view(np.float64)[..., 0]
         distinct, where = np.unique(points.reshape(-1, len(nominal)), axis=0, return_inverse=True)
-        return np.array([flat(theta) for theta in distinct])[where.ravel()].view(np.uint32).reshape(*points.shape[:-1], -1, 2)
+        return (
+            np.array([flat(theta) for theta in distinct])[where.ravel()]
+            .view(np.uint32)
+            .reshape(*points.shape[:-1], -1, 2)
+        )
 
     @jax.custom_jvp
     def entries(theta: jax.Array) -> jax.Array:
         shape = jax.ShapeDtypeStruct((sum(sizes), 2), jnp.uint32)
-        bits = jax.pure_callback(callback, shape, jax.lax.bitcast_convert_type(theta, jnp.uint32), vmap_method="expand_dims")
+        bits = jax.pure_callback(
+            callback, shape, jax.lax.bitcast_convert_type(theta, jnp.uint32), vmap_method="expand_dims"
+        )
         return jax.lax.bitcast_convert_type(bits, jnp.float64)
 
     @entries.defjvp

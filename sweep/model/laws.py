@@ -107,7 +107,9 @@ def _signal_model(outputs: int, keys: ControllerKeys) -> tuple[np.ndarray, np.nd
 
 
 def _servo_arguments(outputs: int, keys: ControllerKeys) -> dict[str, np.ndarray]:
-    return dict(zip("FG", _signal_model(outputs, keys))) if keys.frequencies is not None and keys.frequencies.any() else {}
+    return (
+        dict(zip("FG", _signal_model(outputs, keys))) if keys.frequencies is not None and keys.frequencies.any() else {}
+    )
 
 
 def _proportional(plant: System, keys: ControllerKeys) -> np.ndarray | None:
@@ -119,14 +121,20 @@ def _wire_integral(plant: System, gains: Gains, keys: ControllerKeys) -> Wiring:
     P = gains.get("proportional")
     K = gains["gain"] if P is None else jnp.concatenate([P, gains["gain"]], axis=1)
     reference = np.pad(-G, ((len(plant.A), 0), (0, 0)))
-    return Wiring(with_filter(plant, jnp.asarray(F), jnp.asarray(G), keep_outputs=P is not None), output=K, reference=jnp.asarray(reference))
+    return Wiring(
+        with_filter(plant, jnp.asarray(F), jnp.asarray(G), keep_outputs=P is not None),
+        output=K,
+        reference=jnp.asarray(reference),
+    )
 
 
 def _integral_designer(family: Family, keys: ControllerKeys) -> Designer:
     servo = _servo_arguments(family.outputs, keys)
 
     def design(plant: System) -> Design:
-        tuned = kernels.tune_beta(*plant[:3], D=plant.D, beta=_beta(keys), proportional=_proportional(plant, keys), **servo)
+        tuned = kernels.tune_beta(
+            *plant[:3], D=plant.D, beta=_beta(keys), proportional=_proportional(plant, keys), **servo
+        )
         return replace(tuned, equation=equation(keys))
 
     return design

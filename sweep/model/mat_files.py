@@ -28,7 +28,9 @@ class Archive:
     def __init__(self, path: Path) -> None:
         data = read_bytes(path, limits.FILE_BYTES)
         self._opaque = False
-        reader = self._numpy if path.suffix.lower() != ".mat" else self._hdf5 if b"\x89HDF" in data[:516] else self._classic
+        reader = (
+            self._numpy if path.suffix.lower() != ".mat" else self._hdf5 if b"\x89HDF" in data[:516] else self._classic
+        )
         self._loaders: dict[str, _Loader] = _decoded(lambda: dict(reader(io.BytesIO(data))))
         self.names = list(self._loaders)
 
@@ -82,7 +84,9 @@ class Archive:
     def read(self, name: str | None, default: str | None = None) -> np.ndarray:
         """A numeric variable. Without a name: the only one, or else the one called `default`."""
         if name is None and len(self.names) != 1 and default not in self.names and not self._opaque:
-            raise InputError(f'say which variable to use, with name = "...". {suggestion("", self.names, "The file has")}')
+            raise InputError(
+                f'say which variable to use, with name = "...". {suggestion("", self.names, "The file has")}'
+            )
         name = name or (self.names[0] if len(self.names) == 1 and not self._opaque else default or "the variable")
         # The fields of MATLAB's older ss objects are a, b, c and d, but their users type sys.A.
         if name not in self.names and "." in name and (lower := name[:-1] + name[-1].lower()) in self.names:
@@ -131,7 +135,11 @@ def _from_hdf5(item: Any) -> Any:
         starts = numbers(item["jc"]).astype(int)
         shape = int(item.attrs["MATLAB_sparse"]), len(starts) - 1
         _check_entries(shape)
-        matrix = sparse.csc_array((numbers(item["data"]), numbers(item["ir"]).astype(int), starts), shape) if "data" in item else sparse.csc_array(shape)
+        matrix = (
+            sparse.csc_array((numbers(item["data"]), numbers(item["ir"]).astype(int), starts), shape)
+            if "data" in item
+            else sparse.csc_array(shape)
+        )
         matrix.check_format()
         return matrix
     if item.attrs.get("MATLAB_empty"):

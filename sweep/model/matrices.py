@@ -163,7 +163,7 @@ def to_poles(source: Any) -> np.ndarray:
             return [z for pair in zip(upper, lower) for z in (pair if pair[0] != pair[1] else pair[:1])]
         matrix = to_value(item, algebra, names, "poles")[0].constant()
         if min(matrix.shape) > 1:
-            raise InputError("this is a matrix; give a list, such as [-1, \"-2+3j\", \"-2-3j\"].")
+            raise InputError('this is a matrix; give a list, such as [-1, "-2+3j", "-2-3j"].')
         return list(matrix.ravel())
 
     if not isinstance(source, list | tuple):

@@ -13,7 +13,13 @@ from .schema import Number, Numbers, Positive, Table
 from .tokens import is_name, normal_name
 
 _SHOWN_SIGMAS = 3.5
-_SPELLINGS = {"gaussian": "normal", "truncatednormal": "truncated-normal", "truncnormal": "truncated-normal", "loguniform": "log-uniform", "lognormal": "log-normal"}
+_SPELLINGS = {
+    "gaussian": "normal",
+    "truncatednormal": "truncated-normal",
+    "truncnormal": "truncated-normal",
+    "loguniform": "log-uniform",
+    "lognormal": "log-normal",
+}
 
 
 def _spelling(value: Any) -> Any:
@@ -51,7 +57,9 @@ class Parameter(NamedTuple):
 
 def _parameter(name: str, given: Any) -> Parameter:
     if not isinstance(given, Mapping):
-        raise InputError("give a table such as { nominal = 10, percent = 20 }. A fixed value belongs under [constants].")
+        raise InputError(
+            "give a table such as { nominal = 10, percent = 20 }. A fixed value belongs under [constants]."
+        )
     keys = _Keys.read(given)
     nominal, scale = keys.nominal, keys.scale
     if keys.range is not None:

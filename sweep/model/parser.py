@@ -59,12 +59,18 @@ class _Parser:
     def unexpected(self) -> InputError:
         token, before = self.peek(), self.tokens[max(self.position - 1, 0)]
         if token is END:
-            return InputError(f'a "{self.brackets[-1]}" is never closed.' if self.brackets else "the expression is incomplete.")
+            return InputError(
+                f'a "{self.brackets[-1]}" is never closed.' if self.brackets else "the expression is incomplete."
+            )
         if token.text == "," and not self.brackets:
             return InputError('unexpected ",". Write decimals with a point, and put a list inside [ ].')
         if (token.kind != "symbol" or token.text == "(") and (before.kind != "symbol" or before.text == ")"):
-            return InputError(f"an operator is missing before {quoted(token.text)}. Did you mean {quoted(before.text + '*' + token.text)}?")
-        return InputError(f"unexpected {quoted(token.text)}" + (f" after {quoted(before.text)}." if self.position else "."))
+            return InputError(
+                f"an operator is missing before {quoted(token.text)}. Did you mean {quoted(before.text + '*' + token.text)}?"
+            )
+        return InputError(
+            f"unexpected {quoted(token.text)}" + (f" after {quoted(before.text)}." if self.position else ".")
+        )
 
     @contextmanager
     def inside(self, opening: str, closing: str) -> Iterator[None]:

@@ -37,6 +37,8 @@ class Plant:
             raise InputError("plant.A: this is a whole system. Use Plant.from_system.")
         table = {"A": A, "B": B, "C": C, "D": D, **keys}
         self._family = family_from_expressions(table, read_parameters(parameters), constants)
+        given = {key: value for key, value in table.items() if value is not None}
+        self._tables: dict[str, Any] = {"parameters": parameters, "constants": constants, "plant": given}
 
     @classmethod
     def from_function(
@@ -50,6 +52,7 @@ class Plant:
         dt = PlantKeys.read({"A": 0, "dt": dt}, "plant").dt
         plant = cls.__new__(cls)
         plant._family = family_from_function(function, read_parameters(parameters), dt)
+        plant._tables = {"parameters": parameters, "plant": {"function": getattr(function, "__name__", ""), "dt": dt}}
         return plant
 
     @classmethod

@@ -53,7 +53,9 @@ class SamplesKeys(Table):
             raise PlacedError("count", 'a count for each parameter needs method = "grid".')
         limit = {"random": limits.SAMPLES, "sobol": limits.SOBOL_POINTS, "grid": limits.GRID_POINTS}[self.method]
         if self.total > limit:
-            raise PlacedError("accuracy" if self.accuracy else "count", f"the limit for {self.method} samples is {limit:.3g}.")
+            raise PlacedError(
+                "accuracy" if self.accuracy else "count", f"the limit for {self.method} samples is {limit:.3g}."
+            )
 
     @property
     def total(self) -> int:
@@ -90,7 +92,9 @@ def _find(names: list[str], headings: list[str]) -> list[int]:
         if len(matches) > 1 or set(matches) & set(columns):
             raise InputError(f"the headings do not tell which column holds {quoted(name)}. Name each parameter once.")
         if not matches:
-            raise InputError(f"no column is headed {quoted(name)}. {suggestion(name, filter(None, headings), 'The headings are')}")
+            raise InputError(
+                f"no column is headed {quoted(name)}. {suggestion(name, filter(None, headings), 'The headings are')}"
+            )
         columns += matches
     return columns
 
@@ -113,13 +117,21 @@ def _from_csv(path: Path, names: list[str], decimal: str | None) -> np.ndarray:
         body = [line for line in lines[start:] if line.cells != heading]
         for line in body:
             if any(line.cells[len(heading) :]):
-                raise InputError(f"line {line.number} has more cells than there are headings. Are its decimals written with commas?")
+                raise InputError(
+                    f"line {line.number} has more cells than there are headings. Are its decimals written with commas?"
+                )
         return csv_files.to_numbers(body, columns, separator, decimal)
     raise failures[0]
 
 
 def _from_archive(archive: mat_files.Archive, names: list[str], name: str | None) -> np.ndarray:
-    if name is None and len(archive.names) > 1 and "theta" not in archive.names or name is None and set(names) <= set(archive.names):
+    if (
+        name is None
+        and len(archive.names) > 1
+        and "theta" not in archive.names
+        or name is None
+        and set(names) <= set(archive.names)
+    ):
         return _columns([archive.read(archive.names[i]) for i in _find(names, archive.names)])
     return _table(archive.read(name, "theta"), names)
 
@@ -146,7 +158,9 @@ def _table(values: Any, names: list[str]) -> np.ndarray:
     if len(names) == 1 and table.size == max(table.shape, default=1):
         return table.reshape(-1, 1)
     if table.ndim != 2 or table.shape[1] != len(names):
-        raise InputError(f"the table has shape {table.shape}, but needs a row for each sample and the columns {', '.join(names)}.")
+        raise InputError(
+            f"the table has shape {table.shape}, but needs a row for each sample and the columns {', '.join(names)}."
+        )
     return table
 
 

@@ -1,6 +1,7 @@
 """The base of every table of a study: pydantic's checks, with messages in the product's words."""
 
 import hashlib
+import re
 import typing
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
@@ -82,6 +83,9 @@ class Table(BaseModel):
     def check(self) -> None:
         """Raise if the keys do not fit together."""
 
+    def as_given(self) -> dict[str, Any]:
+        return {key: value for key, value in self if key in self.model_fields_set}
+
     def given(self, *keys: str) -> list[str]:
         return [key for key in keys if key in self.model_fields_set]
 
@@ -91,8 +95,8 @@ def fingerprint(*parts: Any) -> str:
     digest = hashlib.sha256()
 
     def feed(part: Any) -> None:
-        if isinstance(part, BaseModel):
-            part = {key: value for key, value in part if key in part.model_fields_set}
+        if isinstance(part, Table):
+            part = part.as_given()
         if sparse.issparse(part):
             part = part.tocoo()
             part = (part.shape, part.row.astype(int), part.col.astype(int), part.data)
@@ -106,7 +110,7 @@ def fingerprint(*parts: Any) -> str:
             array = np.asarray(part)
             digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
         else:
-            digest.update(repr(part).encode())
+            digest.update(re.sub(" at 0x[0-9a-f]+", "", repr(part)).encode() if callable(part) else repr(part).encode())
 
     feed(parts)
     return digest.hexdigest()[:32]

@@ -33,7 +33,13 @@ def _norm(value: Any) -> Any:
 
 def _mask(value: Any) -> Any:
     def numeric(item: Any) -> Any:
-        return [numeric(x) for x in item] if isinstance(item, list | tuple) else int(item) if isinstance(item, bool) else item
+        return (
+            [numeric(x) for x in item]
+            if isinstance(item, list | tuple)
+            else int(item)
+            if isinstance(item, bool)
+            else item
+        )
 
     return to_array(numeric(value.tolist() if isinstance(value, np.ndarray) else value)) != 0
 
@@ -127,7 +133,9 @@ class Study:
                 if name == "tune" and target != "beta":
                     raise InputError('it needs the integral law, or the output law with beta = "auto".')
                 if (name == "solvability" or getattr(keys, "at_samples", None)) and target in (None, "gain"):
-                    raise InputError("it designs anew at each sample, so it needs a [controller] with a target, not a gain.")
+                    raise InputError(
+                        "it designs anew at each sample, so it needs a [controller] with a target, not a gain."
+                    )
                 if name == "refine" and controller is None:
                     raise InputError("it needs a [controller] to start from.")
                 if many and name != "radius":
@@ -154,16 +162,22 @@ def study_from_tables(tables: Any, **record: Any) -> Study:
         raise InputError(f"a study is a file name or a dict of tables, not {quoted(tables)}.")
     for key in tables:
         if key not in TABLES:
-            raise PlacedError(quoted(key).strip('"'), f"unknown table. {suggestion(str(key), TABLES, 'The tables are')}")
+            raise PlacedError(
+                quoted(key).strip('"'), f"unknown table. {suggestion(str(key), TABLES, 'The tables are')}"
+            )
     if "plant" not in tables:
         raise PlacedError("plant", "this table is required.")
     if not isinstance(tables.get("title", ""), str):
         raise PlacedError("title", "it must be text.")
-    family = family_from_expressions(tables["plant"], read_parameters(tables.get("parameters")), tables.get("constants"))
+    family = family_from_expressions(
+        tables["plant"], read_parameters(tables.get("parameters")), tables.get("constants")
+    )
     controller = None if tables.get("controller") is None else ControllerKeys.read(tables["controller"], "controller")
     stages = {name: keys.read(tables[name], name) for name, keys in STAGES.items() if tables.get(name) is not None}
     if not stages and controller is None:
-        raise InputError(f"there is nothing to do. Add a [controller], or one of: {', '.join(f'[{name}]' for name in STAGES)}.")
+        raise InputError(
+            f"there is nothing to do. Add a [controller], or one of: {', '.join(f'[{name}]' for name in STAGES)}."
+        )
     samples = SamplesKeys.read(tables.get("samples") or {}, "samples")
     record |= {"title": tables["title"]} if "title" in tables else {}
     return Study(connect(family, controller, tables.get("region")), samples, stages, tables=tables, **record)
@@ -178,15 +192,21 @@ def _toml(text: str) -> dict[str, Any]:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1] if place else ""
         hints = (
-            ("[“”‘’]", 'Use plain quotation marks, " or \'.'),
+            ("[“”‘’]", "Use plain quotation marks, \" or '."),
             (r'"[^"]*\\', "Write file names with /, or between single quotation marks."),
             ("=.*−", "Outside quotation marks, use a plain minus sign."),
             (r"^\s*%", "Comments start with #."),
             (r'=\s*"[^"]*$', 'Text that runs over several lines goes between """ and """.'),
             ("=", 'Expressions, words and MATLAB matrices go in quotation marks, as in A = "[0 1; -k -c]".'),
         )
-        hint = "" if "overwrite" in str(error) or "twice" in str(error) else next((h for pattern, h in hints if re.search(pattern, line)), "")
-        raise InputError(f"this is not valid TOML: {error}{f' in {quoted(line.strip())}' if line else ''}. {hint}".strip()) from None
+        hint = (
+            ""
+            if "overwrite" in str(error) or "twice" in str(error)
+            else next((h for pattern, h in hints if re.search(pattern, line)), "")
+        )
+        raise InputError(
+            f"this is not valid TOML: {error}{f' in {quoted(line.strip())}' if line else ''}. {hint}".strip()
+        ) from None
 
 
 def _apply(tables: dict[str, Any], setting: str) -> None:

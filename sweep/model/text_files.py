@@ -42,5 +42,7 @@ def read_text(path: Path, limit: int) -> str:
         except UnicodeError:
             continue
         if "\0" not in text and not data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
-            return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+            return (
+                text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+            )
     raise InputError("this is not a text file. Save it as UTF-8 text; from a spreadsheet, as CSV.")

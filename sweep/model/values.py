@@ -133,7 +133,9 @@ class Algebra:
             if x.shape[1] != y.shape[0]:
                 raise InputError(f"a {_dimensions(x)} and a {_dimensions(y)} matrix cannot be multiplied.")
             shape = x.shape[0], y.shape[1]
-            products = [Value(shape, {self._times(a, b): c @ d}) for a, c in x.terms.items() for b, d in y.terms.items()]
+            products = [
+                Value(shape, {self._times(a, b): c @ d}) for a, c in x.terms.items() for b, d in y.terms.items()
+            ]
             return self._checked(self.add([Value(shape, {}), *products]))
         x, y = (y, x) if y.shape else (x, y)
         factor, atom = self._factored(y)
@@ -165,7 +167,10 @@ class Algebra:
             wanted = "one argument" if name in _UNARY else "two or more arguments"
             raise InputError(f"{name} takes {wanted}, not {len(arguments)}. Decimals are written with a point.")
         while len(arguments) > 2:
-            arguments = [self.call(name, arguments[i : i + 2]) if arguments[i + 1 :] else arguments[i] for i in range(0, len(arguments), 2)]
+            arguments = [
+                self.call(name, arguments[i : i + 2]) if arguments[i + 1 :] else arguments[i]
+                for i in range(0, len(arguments), 2)
+            ]
         if not all(x.is_constant for x in arguments):
             return self._atom(name, *arguments)
         numbers = [x.terms.get(ONE, 0.0) for x in arguments]
@@ -260,5 +265,7 @@ def _combine(value: Value, atoms: dict[int, Any]) -> jax.Array:
     if np.prod(coefficients.shape) <= min(_DENSE_COEFFICIENTS, max(20_000, 50 * coefficients.nnz)):
         change = stacked @ coefficients.toarray()
     else:
-        change = jnp.zeros(coefficients.shape[1]).at[coefficients.col].add(coefficients.data * stacked[coefficients.row])
+        change = (
+            jnp.zeros(coefficients.shape[1]).at[coefficients.col].add(coefficients.data * stacked[coefficients.row])
+        )
     return value.constant() + change.reshape(value.shape)

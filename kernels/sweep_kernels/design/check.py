@@ -65,9 +65,7 @@ def pole_sensitivity(closed: Matrix, poles: Vector) -> Vector:
     return scale * noise * determinants(H, probes.points)[1] / probes.others
 
 
-def check_poles(
-    closed: Matrix, size: Matrix, poles: Vector, tolerance: float, same: Vector | None = None
-) -> Check:
+def check_poles(closed: Matrix, size: Matrix, poles: Vector, tolerance: float, same: Vector | None = None) -> Check:
     """Compare a closed loop, whose entries are sums of terms of this `size`, with the wanted poles.
 
     Poles within `same` of each other count as one repeated pole.

@@ -27,7 +27,9 @@ def _matrix_sign(X: Matrix) -> Matrix:
         new = (scale * X + X_inverse / scale) / 2
         return count + 1, norm(new - X) / norm(new), new
 
-    return lax.while_loop(lambda state: (state[0] < 80) & (state[1] > 1e-12), step, (jnp.array(0), jnp.array(1.0), X))[2]
+    return lax.while_loop(lambda state: (state[0] < 80) & (state[1] > 1e-12), step, (jnp.array(0), jnp.array(1.0), X))[
+        2
+    ]
 
 
 def _split_basis(A: Matrix, modes: int) -> Matrix:
@@ -48,7 +50,11 @@ def decomposed(plant: System, modes: int) -> tuple[Family, Callable[[Matrix], tu
     A, B, C = balance_plant(plant.A, plant.B, plant.C)
     if modes == len(A):
         # With every mode measured the stable part is static. One state that nothing drives or reads stands for it.
-        A, B, C = jnp.pad(A, (0, 1)).at[-1, -1].set(-1 - norm(A)), jnp.pad(B, ((0, 1), (0, 0))), jnp.pad(C, ((0, 0), (0, 1)))
+        A, B, C = (
+            jnp.pad(A, (0, 1)).at[-1, -1].set(-1 - norm(A)),
+            jnp.pad(B, ((0, 1), (0, 0))),
+            jnp.pad(C, ((0, 0), (0, 1))),
+        )
     U = _split_basis(A, modes)
     T, B, C = U.T @ A @ U, U.T @ B, C @ U
     rows = nonzero(norm(C, 1))
@@ -58,7 +64,9 @@ def decomposed(plant: System, modes: int) -> tuple[Family, Callable[[Matrix], tu
     part = System(T22, B[modes:], T12 + C2 @ T22 - F @ C2, S @ C @ B)
     gains = family(part, F, jnp.eye(modes))
     separated = (norm(T[modes:, :modes]) <= CLEAR * norm(T)) & (seen.rank == modes)
-    obstacle = first_reason((~separated | (gains.obstacle == Reason.unstable_part), Reason.not_measured), otherwise=gains.obstacle)
+    obstacle = first_reason(
+        (~separated | (gains.obstacle == Reason.unstable_part), Reason.not_measured), otherwise=gains.obstacle
+    )
 
     def realise(K: Matrix) -> tuple[Matrix, Matrix]:
         K = through_feedthrough(K @ S, plant.D)

@@ -47,10 +47,14 @@ def _independent_vectors(projectors: Array, kinds: Vector) -> Matrix:
         vectors = jax.vmap(lambda projector, x: unit(projector @ x))(projectors, vectors)
         return jnp.where((kinds < 0)[:, None], jnp.roll(vectors, 1, axis=0).conj(), vectors)
 
-    def replace(state: tuple[Matrix, Vector], item: tuple[Array, ...]) -> tuple[tuple[Matrix, Vector], tuple[Array, ...]]:
+    def replace(
+        state: tuple[Matrix, Vector], item: tuple[Array, ...]
+    ) -> tuple[tuple[Matrix, Vector], tuple[Array, ...]]:
         (duals, previous), (j, projector, kind) = state, item
         dual = lax.dynamic_index_in_dim(duals, j, keepdims=False)
-        x = jnp.where(kind < 0, previous.conj(), _best_vector(projector, jnp.where(kind == 0, dual.real, dual), kind > 0))
+        x = jnp.where(
+            kind < 0, previous.conj(), _best_vector(projector, jnp.where(kind == 0, dual.real, dual), kind > 0)
+        )
         coordinates = duals @ x
         growth = lax.dynamic_index_in_dim(coordinates, j, keepdims=False)
         return (duals - jnp.outer(coordinates - (index == j), dual / growth), x), (x, abs(growth))

@@ -76,7 +76,15 @@ def family(part: System, F: Matrix | None = None, G: Matrix | None = None) -> Fa
     unstable = (~all_finite(M), Reason.unstable_part)
     if F is None or G is None:
         obstacle = first_reason(unstable, (basis.rank < len(C), Reason.zero_static_gain))
-        return Family(lambda b: -b * right_inverse, lambda b: b / rate, lambda _: rounding, rate, True, obstacle, 1 / basis.smallest)
+        return Family(
+            lambda b: -b * right_inverse,
+            lambda b: b / rate,
+            lambda _: rounding,
+            rate,
+            True,
+            obstacle,
+            1 / basis.smallest,
+        )
 
     order, identity = len(F), jnp.eye(len(F))
     reach = G @ static @ right_inverse

@@ -41,7 +41,9 @@ def constant_response(loop: System, initial: Vector, h: Scalar, points: int, *, 
     return lax.scan(lambda state, _: (step @ state, _read(loop, state)), _start(loop, initial), length=points)[1]
 
 
-def varying_response(loop_at: Callable[[Scalar], System], initial: Vector, h: Scalar, points: int, substeps: Scalar) -> Matrix:
+def varying_response(
+    loop_at: Callable[[Scalar], System], initial: Vector, h: Scalar, points: int, substeps: Scalar
+) -> Matrix:
     """The same for a loop that varies with time, by a fourth-order product of exponentials (Blanes and Moan 2006)."""
     short, nodes = h / substeps, jnp.array(_GAUSS)
     weights = jnp.array([[nodes[1] - 0.25, nodes[0] - 0.25], [nodes[0] - 0.25, nodes[1] - 0.25]])

@@ -60,9 +60,11 @@ class Design:
         return self._reason == Reason.checked.value
 
     def __repr__(self) -> str:
-        if not isinstance(self._reason, np.ndarray | np.generic | jax.Array) or isinstance(self._reason, jax.core.Tracer):
+        if not isinstance(self._reason, np.ndarray | np.generic | jax.Array) or isinstance(
+            self._reason, jax.core.Tracer
+        ):
             return f"Design({self.equation})"
-        lines = [self.equation, *explain(self)]
+        lines = [self.equation, *map(": ".join, reasons(self)), *(f"warning: {text}" for text in design_warnings(self))]
         if np.ndim(self._reason) == 0 and np.isfinite(self.gain).all():
             shown = ("gain", "derivative_gain", "count", "complete", "beta", "beta_max", "error", "conditioning")
             for name in shown:
@@ -72,23 +74,22 @@ class Design:
         return "\n".join(lines)
 
 
-def explain(design: Design) -> list[str]:
-    """A line for each reason that occurs, then the warnings."""
-    reasons = np.asarray(design._reason)
-    lines = []
-    for code, count in zip(*np.unique(reasons, return_counts=True)):
-        share = f" ({count:,} of {reasons.size:,})" if reasons.ndim else ""
-        line = f"{Status(code // 10).name}{share}: {Reason(code).advice}"
+def reasons(design: Design) -> list[tuple[str, str]]:
+    """For each reason that occurs: the status with its share of the batch, and the advice."""
+    codes = np.asarray(design._reason)
+    found = []
+    for code, count in zip(*np.unique(codes, return_counts=True)):
+        advice, of_which = Reason(code).advice, " of the first" if count > 1 else ""
         if code in (Reason.fixed_mode, Reason.unstable_fixed_mode) and design.fixed_poles is not None:
-            modes = np.asarray(design.fixed_poles)[reasons == code][0]
+            modes = np.asarray(design.fixed_poles)[codes == code][0]
             named = [f"{z.real:+.6g}" if z.imag == 0 else f"{z:+.6g}" for z in modes[np.isfinite(modes)][:_LISTED]]
-            line += f" Fixed modes{' of the first' if count > 1 else ''}: {', '.join(named)}."
-        if design._block is not None and (block := np.asarray(design._block)[reasons == code][0]).all():
-            line += f" The block is at row {block[0]}, column {block[1]}, counted in blocks."
+            advice += f" Fixed modes{of_which}: {', '.join(named)}."
+        if design._block is not None and (block := np.asarray(design._block)[codes == code][0]).all():
+            advice += f" The block{of_which} is at row {block[0]}, column {block[1]}, counted in blocks."
         if code in (Reason.equations_unsolvable, Reason.too_few_channels):
-            line += f" The equations have rank {np.asarray(design.rank)[reasons == code][0]}."
-        lines.append(line)
-    return lines + [f"warning: {warning}" for warning in design_warnings(design)]
+            advice += f" The equations{of_which} have rank {np.asarray(design.rank)[codes == code][0]}."
+        found.append((Status(code // 10).name + (f" ({count:,} of {codes.size:,})" if codes.ndim else ""), advice))
+    return found
 
 
 def design_warnings(design: Design) -> list[str]:

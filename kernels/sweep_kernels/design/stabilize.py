@@ -106,7 +106,9 @@ def _begin(x: Vector, best: Vector, margin: Scalar) -> _Search:
     return _Search(x, jnp.array(jnp.inf), 0 * x, jnp.eye(len(x)), bracket, jnp.array(1.0), jnp.array(0), best, margin)
 
 
-def find_stable(objective: Objective, origin: Vector, starts: int, evaluations: int, wanted: Scalar) -> tuple[Vector, Scalar]:
+def find_stable(
+    objective: Objective, origin: Vector, starts: int, evaluations: int, wanted: Scalar
+) -> tuple[Vector, Scalar]:
     """A point at which the abscissa is negative, and whether one was found. Entries should be scaled to about 1."""
     magnitudes = np.append(0, np.geomspace(1e-2, 1e2, starts - 1))[:, None]
     phases = 1e3 * generic(starts, len(origin), seed=5)
@@ -140,7 +142,9 @@ def stabilize_all(
         matrices, pull_back = jax.vjp(lambda x: jax.vmap(closed, (None, 0))(x, members), x)
         found = jax.vmap(rightmost)(matrices)
         worst = largest(jnp.nan_to_num(found.abscissa + found.error, nan=jnp.inf))
-        return jax.tree.map(lambda y: pick(worst, y), found), pull_back(jnp.where(worst[:, None, None], found.gradient, 0))[0]
+        return jax.tree.map(lambda y: pick(worst, y), found), pull_back(
+            jnp.where(worst[:, None, None], found.gradient, 0)
+        )[0]
 
     return find_stable(objective, origin, starts, evaluations, jnp.array(True))
 
@@ -182,4 +186,6 @@ def stabilize(
         (succeeded & (closed.abscissa + closed.error < 0), Reason.checked),
         otherwise=Reason.not_stabilized,
     )
-    return conclude("output", reason, gain=K, error=closed.abscissa, conditioning=norm(closed.gradient), fixed_poles=fixed)
+    return conclude(
+        "output", reason, gain=K, error=closed.abscissa, conditioning=norm(closed.gradient), fixed_poles=fixed
+    )

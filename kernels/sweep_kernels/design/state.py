@@ -35,7 +35,9 @@ class Placement(NamedTuple):
 
     def design(self, law: str, **values: Any) -> Design:
         error, conditioning, _ = self.check
-        return conclude(law, self.reason, error=error, conditioning=conditioning, fixed_poles=self.fixed_poles, **values)
+        return conclude(
+            law, self.reason, error=error, conditioning=conditioning, fixed_poles=self.fixed_poles, **values
+        )
 
 
 def _single_input_gain(form: Staircase, poles: Vector, free: Vector) -> Matrix:
@@ -89,7 +91,10 @@ def place_through(A: Matrix, B: Matrix, poles: Vector, realise: Realise, toleran
     ordered, conjugate = paired(poles)
     if given < n:
         poles, free = jnp.concatenate([ordered, pair.fixed_poles[given:]]), ~fixed
-        obstacles = [(pair.form.order != given, Reason.wrong_count), (pair.unstable_fixed_mode, Reason.unstable_fixed_mode)]
+        obstacles = [
+            (pair.form.order != given, Reason.wrong_count),
+            (pair.unstable_fixed_mode, Reason.unstable_fixed_mode),
+        ]
     else:
         poles, free = ordered, ~match(ordered, pair.fixed_poles, fixed)
         obstacles = []

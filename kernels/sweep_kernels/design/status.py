@@ -46,7 +46,10 @@ class Reason(IntEnum):
     not_conjugate = 45, "The poles are not closed under conjugation, so no real gain has them."
     zero_static_gain = 46, "The static gain lacks full row rank, so an integrator's pole stays at zero."
     search_failed = 50, "The search found no gain, though one may exist. Try other poles, or `stabilize`."
-    not_stabilized = 51, "The search found no stabilising gain, though one may exist. Try more `starts` or more outputs."
+    not_stabilized = (
+        51,
+        "The search found no stabilising gain, though one may exist. Try more `starts` or more outputs.",
+    )
     equations_unsolvable = (
         52,
         "The linear equations have no solution for these coefficients, though a gain may exist. "

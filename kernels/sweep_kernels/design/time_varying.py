@@ -111,7 +111,9 @@ def design_at(pair_at: PairAt, poles: Vector, indices: tuple[int, ...], t: Scala
     return Instant(K, T, error, conditioning, determinants, fragility(-K @ B))
 
 
-def place_time_varying(pair_at: PairAt, poles: Vector, indices: tuple[int, ...], times: Vector, tolerance: float) -> Design:
+def place_time_varying(
+    pair_at: PairAt, poles: Vector, indices: tuple[int, ...], times: Vector, tolerance: float
+) -> Design:
     """K(t) at each time, as a design whose status, the same at all times, judges the whole span."""
     design = jax.vmap(lambda t: design_at(pair_at, poles, indices, t))(times)
     determinants = design.determinants
@@ -122,7 +124,13 @@ def place_time_varying(pair_at: PairAt, poles: Vector, indices: tuple[int, ...],
     dip = middle - (right - left) ** 2 / (8 * nonzero(curvature))
     vanishes |= ((middle < left) & (middle <= right) & (dip < 0.05 * curvature)).any(0)
 
-    sizes = jnp.stack([design.conditioning, *(jax.vmap(norm)(X) for X in (design.transformation, jax.vmap(inverse)(design.transformation)))], axis=1)
+    sizes = jnp.stack(
+        [
+            design.conditioning,
+            *(jax.vmap(norm)(X) for X in (design.transformation, jax.vmap(inverse)(design.transformation))),
+        ],
+        axis=1,
+    )
     half = (len(times) + 1) // 2
     grows = (sizes.max(0) > _GROWTH * sizes[:half].max(0)).any() | (design.conditioning.max() * CLEAR**2 > 1)
     reason = first_reason(

@@ -76,6 +76,11 @@ def solve(left: AffineMatrix, right: AffineMatrix) -> AffineMatrix:
     near_identity, target = left.after(Y), right.after(Y)
     guess = AffineMatrix(target.centre, target.slopes - near_identity.slopes @ target.centre, 0 * target.radius)
     product = near_identity.times(guess)
-    residual = abs(target.centre - product.centre) + abs(target.slopes - product.slopes).sum(0) + target.radius + product.radius
+    residual = (
+        abs(target.centre - product.centre)
+        + abs(target.slopes - product.slopes).sum(0)
+        + target.radius
+        + product.radius
+    )
     defect = abs(near_identity.centre - identity) + near_identity.variation
     return guess._replace(radius=dominated(jnp.ones(len(Y)), defect, residual))

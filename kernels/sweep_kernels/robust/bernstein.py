@@ -25,7 +25,15 @@ _NEWTON_STEPS = 14
 def _blossom_weights(degree: int) -> np.ndarray:
     """[i, j, l]: the share of the ways to pick j of `degree` factors that take l of them from a given i."""
     indices = range(degree + 1)
-    return np.array([[[comb(i, l) * comb(degree - i, j - l) / comb(degree, j) if l <= j else 0 for l in indices] for j in indices] for i in indices])
+    return np.array(
+        [
+            [
+                [comb(i, l) * comb(degree - i, j - l) / comb(degree, j) if l <= j else 0 for l in indices]
+                for j in indices
+            ]
+            for i in indices
+        ]
+    )
 
 
 def _powers(x: Scalar, degree: int) -> Vector:
@@ -68,7 +76,9 @@ def _coarse(values: Array) -> Matrix:
     """The coefficients at the ends and the middle of each axis. The best combination for them is nearly the best for all."""
     for axis, size in enumerate(values.shape[1:], 1):
         if size > 3:
-            values = jnp.concatenate([lax.slice_in_dim(values, i, i + 1, axis=axis) for i in (0, size // 2, size - 1)], axis)
+            values = jnp.concatenate(
+                [lax.slice_in_dim(values, i, i + 1, axis=axis) for i in (0, size // 2, size - 1)], axis
+            )
     return values.reshape(len(values), -1)
 
 
@@ -106,7 +116,9 @@ def exclude_zero(
     rows, wall = values, None
     if outside is not None:
         wall = outside[-1] + sum(
-            (slope * np.linspace(-1, 1, size) if size > 1 else -abs(slope)[None]).reshape(-1, *[1] * (len(sizes) - 1 - axis))
+            (slope * np.linspace(-1, 1, size) if size > 1 else -abs(slope)[None]).reshape(
+                -1, *[1] * (len(sizes) - 1 - axis)
+            )
             for axis, (slope, size) in enumerate(zip(outside[:-1], sizes))
         )
         wall = jnp.broadcast_to(wall / nonzero(abs(outside).sum()), sizes)

@@ -50,7 +50,14 @@ _REWRITES: dict[str, Callable[..., Any]] = {
     "expm1": lambda apply, x: apply("add", apply("exp", x), -1.0),
     "logistic": lambda apply, x: apply("div", 1.0, apply("add", 1.0, apply("exp", apply("neg", x)))),
 }
-_NUMPY = {"mul": "multiply", "neg": "negative", "div": "divide", "min": "minimum", "max": "maximum", "integer_pow": "pow"}
+_NUMPY = {
+    "mul": "multiply",
+    "neg": "negative",
+    "div": "divide",
+    "min": "minimum",
+    "max": "maximum",
+    "integer_pow": "pow",
+}
 
 
 def compute(op: str, *args: Any) -> float:

@@ -36,7 +36,12 @@ _ELEMENTWISE: dict[str, Rule] = {name: getattr(np, name) for name in _SAME_NAME.
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "complex": lambda x, y: np.stack(np.broadcast_arrays(x, y), axis=-1).view(complex)[..., 0],
 }
-_REDUCTIONS = {"reduce_max": np.maximum, "reduce_min": np.minimum, "reduce_and": np.logical_and, "reduce_or": np.logical_or}
+_REDUCTIONS = {
+    "reduce_max": np.maximum,
+    "reduce_min": np.minimum,
+    "reduce_and": np.logical_and,
+    "reduce_or": np.logical_or,
+}
 
 
 _LAPACK: dict[str, Rule] = {"eigenvalues": lambda A: np.linalg.eigvals(A).astype(complex), "inverse": np.linalg.inv}

@@ -91,7 +91,9 @@ def _contract(equation: Any, values: Sequence[Array], width: int) -> Array:
         rank = variable.aval.ndim
         free = [axis for axis in range(rank) if axis not in leading]
         x = lax.transpose(_widen(x, variable.aval, width), (*leading, *free, rank)).astype(output.dtype)
-        factors.append(lax.broadcast_in_dim(x, shape, (*range(shared), *range(position, position + len(free)), len(shape) - 1)))
+        factors.append(
+            lax.broadcast_in_dim(x, shape, (*range(shared), *range(position, position + len(free)), len(shape) - 1))
+        )
         position += len(free)
     return lax.reduce_sum(lax.mul(*factors), tuple(range(len(contracted[0]))))
 

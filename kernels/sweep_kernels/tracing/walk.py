@@ -57,7 +57,9 @@ class Program:
             slot.update(zip(equation.outvars, outputs))
         return list(map(read, jaxpr.outvars))
 
-    def interpreter(self, rule: Callable[[Any], Callable[..., Any]], constant: Callable[[Any], Any]) -> Callable[..., Any]:
+    def interpreter(
+        self, rule: Callable[[Any], Callable[..., Any]], constant: Callable[[Any], Any]
+    ) -> Callable[..., Any]:
         """A function that runs the program, where rule(equation) does the work of each primitive."""
         start = [None if value is None else constant(value) for value in self.slots]
         steps = [(rule(step.equation), *step[1:], step.equation.primitive.multiple_results) for step in self.steps]

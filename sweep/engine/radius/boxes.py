@@ -75,13 +75,23 @@ def _split(boxes: Boxes, blame: np.ndarray, radius: np.ndarray) -> tuple[Boxes, 
     """The halves of each box across its most blamed axis, and which boxes were too small to halve."""
     low, high = boxes.low[:, -1], boxes.high[:, -1]
     with np.errstate(invalid="ignore"):
-        frequency = np.select([np.isinf(high), low == 0], [np.maximum(_OPEN_END * low, low == 0), high / _OPEN_END], np.sqrt(low * high))
-    wide = np.column_stack([boxes.half_width > _NARROWEST * radius[:, None], (low < high * (1 - _NARROWEST)) & (1e-40 < high) & (low < 1e40)])
+        frequency = np.select(
+            [np.isinf(high), low == 0], [np.maximum(_OPEN_END * low, low == 0), high / _OPEN_END], np.sqrt(low * high)
+        )
+    wide = np.column_stack(
+        [
+            boxes.half_width > _NARROWEST * radius[:, None],
+            (low < high * (1 - _NARROWEST)) & (1e-40 < high) & (low < 1e40),
+        ]
+    )
     blame = np.where(wide, np.nan_to_num(blame, nan=1, posinf=1), 0)
     stuck = ~(blame > 0).any(1)
     cut = np.arange(blame.shape[1]) == blame.argmax(1)[:, None]
     middle = np.column_stack([boxes.middle, frequency])
-    halves = boxes._replace(high=np.where(cut, middle, boxes.high)), boxes._replace(low=np.where(cut, middle, boxes.low))
+    halves = (
+        boxes._replace(high=np.where(cut, middle, boxes.high)),
+        boxes._replace(low=np.where(cut, middle, boxes.low)),
+    )
     return Boxes(*(np.concatenate([a[~stuck], b[~stuck]]) for a, b in zip(*halves))), stuck
 
 
@@ -95,7 +105,10 @@ class Covering:
         """The distance of the nearest box that is too small to split."""
         owner = np.flatnonzero(radius > 0)
         reach = np.repeat(radius[owner, None], self.space.dimensions, axis=1)
-        ends = (np.column_stack([sign * reach, np.full(len(owner), end)]) for sign, end in ((-1, 0), (1, test.highest_frequency)))
+        ends = (
+            np.column_stack([sign * reach, np.full(len(owner), end)])
+            for sign, end in ((-1, 0), (1, test.highest_frequency))
+        )
         self.boxes = Boxes(owner, *ends)
 
     @property

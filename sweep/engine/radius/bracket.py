@@ -39,6 +39,11 @@ class Bracket(NamedTuple):
     obstacle: str | None
     interrupted: bool
 
+    @property
+    def assured(self) -> np.ndarray:
+        """What to rank loops by: the lower bound, or where nothing can be proved, the upper."""
+        return np.where(np.isnan(self.lower), np.nan_to_num(self.upper, nan=np.inf, posinf=np.inf), self.lower)
+
 
 class _OutOfBudget(Exception):
     pass
@@ -92,12 +97,18 @@ class _Prover:
     def lower(self) -> np.ndarray:
         """A route proves what all its tests do."""
         limit = np.where(self.witnesses.stable_centre, self.keys.limit, 0.0)
-        return np.max([0 * limit, *(np.min([limit, *(proof.reached for proof in route)], axis=0) for route in self.routes)], axis=0)
+        return np.max(
+            [0 * limit, *(np.min([limit, *(proof.reached for proof in route)], axis=0) for route in self.routes)],
+            axis=0,
+        )
 
     @property
     def blocked(self) -> np.ndarray:
         """Where every route has come up against a point that it can neither clear nor show to fail."""
-        ends = [np.min([np.inf + 0 * self.goal(), *(proof.full.blocked for proof in route)], axis=0) for route in self.routes]
+        ends = [
+            np.min([np.inf + 0 * self.goal(), *(proof.full.blocked for proof in route)], axis=0)
+            for route in self.routes
+        ]
         return self.lower >= np.max(ends, axis=0) * (1 - self.keys.tolerance / 2)
 
     def _spend(self, boxes: int) -> None:
@@ -113,15 +124,23 @@ class _Prover:
             waiting.insert(0, [*guardians(formulas, loops)])
         work = _FIRST_WORK * max(1, loops.count / 50)
         while True:
-            if waiting and (not self.routes or work >= _SECOND_ROUTE_WORK * max(1, loops.count / 50) or self.blocked.any()):
+            if waiting and (
+                not self.routes or work >= _SECOND_ROUTE_WORK * max(1, loops.count / 50) or self.blocked.any()
+            ):
                 self.routes.append([_Proof(test, self.witnesses, self.goal) for test in waiting.pop(0)])
             before = self.boxes
             shares = [min((proof.reached.sum() for proof in route), default=0) for route in self.routes]
             for route, share in zip(self.routes, shares):
                 for proof in route:
                     still_open = self.lower < self.goal()
-                    proof.work(work if share == max(shares) else work / 4, lambda mask=still_open: self.goal() * mask, self._spend)
-            if ((self.lower >= self.goal()) | (self.blocked & (not waiting))).all() or (self.boxes == before and not waiting):
+                    proof.work(
+                        work if share == max(shares) else work / 4,
+                        lambda mask=still_open: self.goal() * mask,
+                        self._spend,
+                    )
+            if ((self.lower >= self.goal()) | (self.blocked & (not waiting))).all() or (
+                self.boxes == before and not waiting
+            ):
                 return
             work *= 2
 
@@ -165,9 +184,24 @@ def bracket(loops: Loops, keys: BallKeys, report: Callable[[float], None] = lamb
         ["unstable_nominal", "closed", "beyond_limit"],
         "budget" if provable and (exhausted or interrupted) else "unprovable",
     )
-    obstacle = None if (status != "unprovable").all() else str(formulas) if not provable else (
-        "just beyond the lower bound is a point that can be neither cleared nor shown to fail. "
-        "Poles may touch the axis there, or the plant be undefined."
+    obstacle = (
+        None
+        if (status != "unprovable").all()
+        else str(formulas)
+        if not provable
+        else (
+            "just beyond the lower bound is a point that can be neither cleared nor shown to fail. "
+            "Poles may touch the axis there, or the plant be undefined."
+        )
     )
     delta = np.where(known[:, None], delta, np.nan)
-    return Bracket(lower, np.where(known, upper, np.nan), delta, status, _causes(loops, delta, known), prover.boxes, obstacle, interrupted)
+    return Bracket(
+        lower,
+        np.where(known, upper, np.nan),
+        delta,
+        status,
+        _causes(loops, delta, known),
+        prover.boxes,
+        obstacle,
+        interrupted,
+    )

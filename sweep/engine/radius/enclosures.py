@@ -36,12 +36,16 @@ def enclosure(centre: Any, slopes: Any, radius: Any, size: Any, low: Any = -np.i
     # Rounding cannot change a sign, and keeping signs is what lets sqrt(x^2) be bounded.
     low = np.where(low >= 0, np.maximum(low * (1 - _LIBRARY) - TINY, 0), low * (1 + _LIBRARY) - TINY)
     high = np.where(high < 0, high * (1 - _LIBRARY), high * (1 + _LIBRARY)) + TINY
-    return Enclosure(centre, slopes, radius, np.maximum(centre - linear - radius, low), np.minimum(centre + linear + radius, high))
+    return Enclosure(
+        centre, slopes, radius, np.maximum(centre - linear - radius, low), np.minimum(centre + linear + radius, high)
+    )
 
 
 def _add(x: Enclosure, y: Enclosure) -> Enclosure:
     size = abs(x.centre) + abs(y.centre)
-    return enclosure(x.centre + y.centre, x.slopes + y.slopes, x.radius + y.radius, size, x.low + y.low, x.high + y.high)
+    return enclosure(
+        x.centre + y.centre, x.slopes + y.slopes, x.radius + y.radius, size, x.low + y.low, x.high + y.high
+    )
 
 
 def _negate(x: Enclosure) -> Enclosure:
@@ -61,14 +65,20 @@ def _away_from_zero(low: np.ndarray, high: np.ndarray) -> _Interval:
     return np.maximum(np.maximum(low, -high), 0), np.maximum(-low, high)
 
 
-def _smooth(x: Enclosure, f: Callable[[Any], Any], slope: Callable[[Any], Any], curvature: Any, bounds: _Interval | None = None) -> Enclosure:
+def _smooth(
+    x: Enclosure, f: Callable[[Any], Any], slope: Callable[[Any], Any], curvature: Any, bounds: _Interval | None = None
+) -> Enclosure:
     """f(x) by its tangent, given a bound on |f''|; or by its range, where that is tighter. By default f is monotone."""
     ends = f(x.low), f(x.high)
     low, high = bounds or (np.minimum(*ends), np.maximum(*ends))
     at = np.clip(x.centre, x.low, x.high)
     value, derivative = f(at), slope(at)
     remainder = curvature * np.maximum(x.high - at, at - x.low) ** 2 / 2 * (1 + 1e-9)
-    radius = abs(derivative) * (x.radius + 4 * _LIBRARY * (x.spread + abs(x.centre - at))) + remainder + _LIBRARY * abs(value)
+    radius = (
+        abs(derivative) * (x.radius + 4 * _LIBRARY * (x.spread + abs(x.centre - at)))
+        + remainder
+        + _LIBRARY * abs(value)
+    )
     tangent = radius < (high - low) / 2
     centre = np.where(tangent, value + derivative * (x.centre - at), (low + high) / 2)
     radius = np.where(tangent, radius, (high - low) / 2 + _LIBRARY * np.maximum(-low, high))
@@ -119,13 +129,17 @@ def _absolute(x: Enclosure) -> Enclosure:
     straddles = near == 0
     slope = np.where(straddles, (x.high + x.low) / (x.high - x.low + TINY), np.sign(x.high))
     gap = np.where(straddles, np.maximum(x.high * (1 - slope), -x.low * (1 + slope)), 0)
-    return enclosure(slope * x.centre + gap / 2, slope * x.slopes, abs(slope) * x.radius + gap / 2, abs(x.centre) + far, near, far)
+    return enclosure(
+        slope * x.centre + gap / 2, slope * x.slopes, abs(slope) * x.radius + gap / 2, abs(x.centre) + far, near, far
+    )
 
 
 def _larger(x: Enclosure, y: Enclosure) -> Enclosure:
     doubled = _add(_add(x, y), _absolute(_add(x, _negate(y))))
     both = _multiply(doubled, constant(0.5, len(x.slopes)))
-    return both._replace(low=np.maximum(both.low, np.maximum(x.low, y.low)), high=np.minimum(both.high, np.maximum(x.high, y.high)))
+    return both._replace(
+        low=np.maximum(both.low, np.maximum(x.low, y.low)), high=np.minimum(both.high, np.maximum(x.high, y.high))
+    )
 
 
 def _far(x: Enclosure) -> np.ndarray:
@@ -148,7 +162,9 @@ _RULES: dict[str, Callable[..., Enclosure]] = {
     "acos": lambda x: _inverse_wave(x, np.arccos, -1.0),
     "atan": lambda x: _smooth(x, np.arctan, lambda t: 1 / (1 + t * t), 0.65),
     "sinh": lambda x: _smooth(x, np.sinh, np.cosh, np.sinh(_far(x))),
-    "cosh": lambda x: _smooth(x, np.cosh, np.sinh, np.cosh(_far(x)), (np.cosh(_away_from_zero(x.low, x.high)[0]), np.cosh(_far(x)))),
+    "cosh": lambda x: _smooth(
+        x, np.cosh, np.sinh, np.cosh(_far(x)), (np.cosh(_away_from_zero(x.low, x.high)[0]), np.cosh(_far(x)))
+    ),
     "tanh": lambda x: _smooth(x, np.tanh, lambda t: np.cosh(t) ** -2, 0.77),
     "abs": _absolute,
     "max": _larger,

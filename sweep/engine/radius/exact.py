@@ -61,7 +61,9 @@ class Exact:
         denominator = math.lcm(*(value.scale.denominator for value in values))
         lowest = {f: min(0, *(value.factors.get(f, 0) for value in values)) for value in values for f in value.factors}
         polynomials = [
-            self._expanded(int(x.scale * denominator), ((f, x.factors.get(f, 0) - low) for f, low in lowest.items())) if x.scale else {}
+            self._expanded(int(x.scale * denominator), ((f, x.factors.get(f, 0) - low) for f, low in lowest.items()))
+            if x.scale
+            else {}
             for x in values
         ]
         return polynomials, Rational(Fraction(1, denominator), {f: low for f, low in lowest.items() if low})
@@ -115,6 +117,8 @@ class Exact:
             for columns, minor in minors.items():
                 for j, entry in enumerate(row):
                     if entry and not columns >> j & 1 and not required & ~(columns | 1 << j):
-                        self.accumulate(larger[columns | 1 << j], minor, entry, -1 if (columns >> j).bit_count() % 2 else 1)
+                        self.accumulate(
+                            larger[columns | 1 << j], minor, entry, -1 if (columns >> j).bit_count() % 2 else 1
+                        )
             minors = {columns: {m: c for m, c in minor.items() if c} for columns, minor in larger.items()}
         return next(iter(minors.values()), {})

@@ -81,7 +81,10 @@ class Guardian:
             outside[:, -1] -= 16 * EPS * (abs(middle) * (abs(offset) + abs(middle) + half_width)).sum(1)
         frequencies = np.column_stack([boxes.low[:, -1] * (1 - 4 * EPS), boxes.high[:, -1] * (1 + 4 * EPS)])
         weights = self._weights[boxes.owner]
-        coefficients, magnitudes = np.tensordot(weights, self._coefficients, 1), np.tensordot(abs(weights), self._magnitudes, 1)
+        coefficients, magnitudes = (
+            np.tensordot(weights, self._coefficients, 1),
+            np.tensordot(abs(weights), self._magnitudes, 1),
+        )
         return self._kernel((coefficients, magnitudes, ends, frequencies, outside))
 
 
@@ -107,7 +110,9 @@ def _on_edge(terms: _Terms, order: int, damping: float, unit: Fraction) -> list[
     stride, pair = 1 if damping else 2, []
     for lag in (0, 1):
         part = {
-            ((j - lag) // stride, *rest): c * chebyshev[j + lag] * unit**j for (j, *rest), c in terms.items() if chebyshev[j + lag]
+            ((j - lag) // stride, *rest): c * chebyshev[j + lag] * unit**j
+            for (j, *rest), c in terms.items()
+            if chebyshev[j + lag]
         }
         pair.append(part)
     degree = max(key[0] for part in pair for key in part)
@@ -138,7 +143,9 @@ def guardians(formulas: Formulas, loops: Loops) -> list[Guardian]:
         i, j = arguments
         if i == 0:
             return exact("add", family.nominal[j], exact("mul", family.scale[j], exact.variable(1 + j)))
-        return exact.variable(1 + k + varying.index((i - 1, j))) if (i - 1, j) in varying else exact.of(gains[i - 1][j][0])
+        return (
+            exact.variable(1 + k + varying.index((i - 1, j))) if (i - 1, j) in varying else exact.of(gains[i - 1][j][0])
+        )
 
     def terms_of(polynomial: Any) -> _Terms:
         return {tuple(exponents(monomial, variables)): Fraction(c) for monomial, c in dict(polynomial).items()}

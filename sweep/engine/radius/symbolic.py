@@ -30,7 +30,9 @@ def flat_inputs(theta: np.ndarray, gains: Gains) -> list[np.ndarray]:
 class Formulas:
     def __init__(self, feedback: Feedback) -> None:
         if feedback.family.calls_python:
-            raise Unprovable("the plant's function cannot be traced by JAX. Write it with jax.numpy, or as expressions.")
+            raise Unprovable(
+                "the plant's function cannot be traced by JAX. Write it with jax.numpy, or as expressions."
+            )
         if feedback.order > LARGEST_ORDER:
             raise Unprovable(f"the loop has more than {LARGEST_ORDER} states.")
         self.feedback = feedback
@@ -43,7 +45,12 @@ class Formulas:
                 return loop.left, loop.right
 
             half_planes = [pencil(part) for part in region.loops(loop)]
-            return {"plant": wiring.plant, "loop": pencil(loop), "shifted": pencil(region.half_plane(loop)), "all": half_planes}
+            return {
+                "plant": wiring.plant,
+                "loop": pencil(loop),
+                "shifted": pencil(region.half_plane(loop)),
+                "all": half_planes,
+            }
 
         try:
             with float64():
@@ -73,7 +80,9 @@ class Formulas:
         for node in self.nodes:
             if node.op == "div":
                 pending.append(node.args[1])
-            elif node.op == "log" or (node.op in ("integer_pow", "pow") and not isinstance(node.args[1], Node) and node.args[1] < 0):
+            elif node.op == "log" or (
+                node.op in ("integer_pow", "pow") and not isinstance(node.args[1], Node) and node.args[1] < 0
+            ):
                 pending.append(node.args[0])
             elif node.op == "tan":
                 pending.append(self.graph.apply("cos", node.args[0]))
@@ -81,7 +90,13 @@ class Formulas:
         while pending:
             if isinstance(x := pending.pop(), Node) and x not in factors:
                 factors[x] = None
-                pending += x.args if x.op == "mul" else x.args[:1] if x.op in ("neg", "abs", "sqrt", "div", "integer_pow") else ()
+                pending += (
+                    x.args
+                    if x.op == "mul"
+                    else x.args[:1]
+                    if x.op in ("neg", "abs", "sqrt", "div", "integer_pow")
+                    else ()
+                )
         return np.array(list(factors), object)
 
     @property

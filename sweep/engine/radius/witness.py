@@ -10,7 +10,6 @@ import numpy as np
 from sweep_kernels.stability.verdict import Verdict
 
 from ...model.laws import Gains
-from ..batch import Layout
 from ..stability import Judge
 from .symbolic import Formulas, Unprovable
 
@@ -28,10 +27,6 @@ class Space:
         self.judge, self.family = judge, judge.feedback.family
         self.euclidean = norm == 2
         self.dimensions = len(self.family.parameters)
-        layout = judge.layout
-        size = min(layout.tile, 2048)
-        layout = Layout(layout.kind, size, min(layout.tiles, 2))
-        self.verdicts = judge.batched("probe", lambda point, _: judge.fast(list(point[0]), point[1]), layout, small=0)
 
     @cached_property
     def formulas(self) -> Formulas | Unprovable:
@@ -60,10 +55,7 @@ class Loops:
         return self.centres[owner] + self.space.family.scale * delta, {name: K[owner] for name, K in self.gains.items()}
 
     def verdicts(self, owner: np.ndarray, delta: np.ndarray, *, confirm: bool = False) -> np.ndarray:
-        codes = self.space.verdicts(self.at(owner, delta))
-        if (open_ := codes == Verdict.undecided).any():
-            codes[open_] = self.space.judge.careful(*self.at(owner[open_], delta[open_]), confirm=confirm)
-        return codes
+        return self.space.judge.verdicts(*self.at(owner, delta), confirm=confirm)
 
     @cached_property
     def _central_signs(self) -> np.ndarray:
@@ -84,7 +76,9 @@ class Loops:
     def crossings(self, owner: np.ndarray, directions: np.ndarray, distances: np.ndarray, halvings: int) -> np.ndarray:
         """How far along each ray it first fails, sought at its row of rising distances; inf if at none of them."""
         points = distances[:, :, None] * directions[:, None]
-        failed = self.fail(np.repeat(owner, distances.shape[1]), points.reshape(-1, points.shape[2])).reshape(distances.shape)
+        failed = self.fail(np.repeat(owner, distances.shape[1]), points.reshape(-1, points.shape[2])).reshape(
+            distances.shape
+        )
         hit, first = np.flatnonzero(failed.any(1)), failed.argmax(1)
         low, high = np.where(first[hit] > 0, distances[hit, first[hit] - 1], 0), distances[hit, first[hit]]
         for _ in range(halvings):
@@ -166,7 +160,10 @@ class Witnesses:
             failed = np.zeros(len(owner), bool)
             failed[going] = self.loops.fail(owner[going], trial[going])
             closer = np.bincount(owner[failed], minlength=len(high)) > 0
-            low, high = np.where(closer, low, np.where(high - low > precision * high, middle, low)), np.where(closer, middle, high)
+            low, high = (
+                np.where(closer, low, np.where(high - low > precision * high, middle, low)),
+                np.where(closer, middle, high),
+            )
             delta, distance = np.where(failed[:, None], trial, delta), np.where(failed, middle[owner], distance)
             keep = failed | ~closer[owner]
             owner, delta, distance = owner[keep], delta[keep], distance[keep]
@@ -187,8 +184,12 @@ class Witnesses:
             before = self.found.distance
             owner = np.repeat(active, self._population)
             moved = self._random.random((len(owner), k)) < self._random.uniform(1 / k, 1.5, (len(owner), 1))
-            change = moved * self._random.standard_normal(moved.shape) * self._random.choice([0.3, 1, 2], (len(owner), 1))
-            directions = self.space.on_sphere(self.found.delta[owner] / before[owner, None] + step[owner, None] * change)
+            change = (
+                moved * self._random.standard_normal(moved.shape) * self._random.choice([0.3, 1, 2], (len(owner), 1))
+            )
+            directions = self.space.on_sphere(
+                self.found.delta[owner] / before[owner, None] + step[owner, None] * change
+            )
             delta = directions * (before[owner, None] * (1 - 2 * self._precision))
             failed = self.loops.fail(owner, delta)
             self._narrow(owner[failed], delta[failed], self._precision)
@@ -201,5 +202,3 @@ class Witnesses:
         singular = owner[self.loops.crossed(owner, self.found.delta[owner]).any(1)]
         owner = owner if self._precision == _PRECISION else singular
         self._narrow(owner, self.found.delta[owner], _FINAL_PRECISION)
-
-

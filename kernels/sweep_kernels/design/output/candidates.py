@@ -48,7 +48,9 @@ def quadratic_gains(system: Equations) -> Candidates:
     real = double | (discriminant > 0)
     q = -(b + jnp.where(b < 0, -1, 1) * jnp.sqrt(jnp.where(double, 0, abs(discriminant)))) / 2
     no_root = abs(c) > CLEAR * size * (1 + norm(w[:4])) + noise_c
-    first = jnp.where(is_quadratic, jnp.where(real, q / a, jnp.nan), jnp.where(is_linear, -c / b, jnp.where(no_root, jnp.nan, 0)))
+    first = jnp.where(
+        is_quadratic, jnp.where(real, q / a, jnp.nan), jnp.where(is_linear, -c / b, jnp.where(no_root, jnp.nan, 0))
+    )
     second = jnp.where(is_quadratic & real & ~double, c / nonzero(q), jnp.nan)
 
     steps = jnp.where(system.inconsistent, jnp.nan, jnp.stack([first, second]))

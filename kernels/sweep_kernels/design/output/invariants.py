@@ -25,7 +25,9 @@ _NOISY_ROW = 1e-3
 """Rows are scaled up no further than this allows, so that rounding noise does not pass for rank."""
 
 
-def _expand_minors(entry: Callable[[int, int], Any], m: int, p: int, times: Callable[[Any, Any], Any], one: Any) -> list[Any]:
+def _expand_minors(
+    entry: Callable[[int, int], Any], m: int, p: int, times: Callable[[Any, Any], Any], one: Any
+) -> list[Any]:
     """Every minor of an m x p matrix, by size, then columns, then rows; each expanded along its first column."""
     known: dict[tuple[tuple[int, ...], tuple[int, ...]], Any] = {((), ()): one}
     for size in range(1, min(m, p) + 1):

@@ -107,7 +107,9 @@ def _place_wide(A: Matrix, B: Matrix, C: Matrix, poles: Vector, D: Matrix | None
     def attempt(state: tuple[Scalar, tuple[Array, Check]]) -> tuple[Scalar, tuple[Array, Check]]:
         stage, best = state
         new = jax.vmap(checked)(when(stage > 0, searched, found.gains))
-        return stage + 1, choose((stage == 0) | new[1].passed.any() | (new[1].error.min() < best[1].error.min()), new, best)
+        return stage + 1, choose(
+            (stage == 0) | new[1].passed.any() | (new[1].error.min() < best[1].error.min()), new, best
+        )
 
     def unsettled(state: tuple[Scalar, tuple[Array, Check]]) -> Scalar:
         stage, (gains, check) = state

@@ -1,0 +1,113 @@
+"""[controller]: the design at the nominal point."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from sweep_kernels import Design, Status
+from sweep_kernels.design.loops import fragility
+from sweep_kernels.design.result import design_warnings, reasons
+from sweep_kernels.design.status import FRAGILITY_WARNINGS, Fragility
+from sweep_kernels.stability.verdict import Verdict
+from sweep_kernels.tracing.host import on_host
+
+from ..engine.batch import Batched, Layout
+from ..engine.designs import stabilize_family
+from ..engine.radius.bracket import bracket
+from ..engine.store import Outcome
+from ..model.errors import PlacedError, at
+from ..model.study import BallKeys
+from .context import Context, gain_variables, pole_pairs
+from .designing import Designing, gains_of
+
+_FAMILY_SAMPLES = 4096
+
+
+def _for_family(context: Context) -> Design:
+    family = context.family
+    points = np.concatenate([family.nominal[None], context.sampler.fewer(_FAMILY_SAMPLES).all_points()])
+    evaluate = Batched(
+        f"plants {family.key}", lambda theta, _: family.system(theta).explicit(), Layout("leading", 1), len(points)
+    )
+    plants = {name: X for name, X in evaluate(points)._asdict().items() if X is not None}
+    finite = np.all([np.isfinite(X).all((1, 2)) for X in plants.values()], axis=0)
+    finite[0] = True
+    return stabilize_family({name: X[finite] for name, X in plants.items()})
+
+
+def _select(context: Context, design: Design) -> tuple[Design, dict[str, Any]]:
+    """One of several output gains, and the summary's list of them all."""
+    assert context.controller is not None
+    select, gains = context.controller.select, design.gains[: design.count]
+    listed: dict[str, Any] = {"gains": gains, "complete": design.complete}
+    if isinstance(select, int) and select >= len(gains):
+        raise PlacedError("select", f"it is {select}, but there are only {len(gains)} gains, counted from 0.")
+    if context.family.parameters and len(gains) > 1 and (select == "robust" or "radius" in context.study.stages):
+        keys = context.study.stages.get("radius", BallKeys())
+        found = bracket(context.loops({"gain": gains}, keys.norm), keys, context.reporter("ranking the gains"))
+        if found.interrupted:
+            raise KeyboardInterrupt
+        order = np.argsort(-found.assured, kind="stable")
+        listed["ranking"] = [{"index": i, "lower": found.lower[i], "upper": found.upper[i]} for i in order]
+        select = order[0] if select == "robust" else select
+    index = 0 if isinstance(select, str) else select
+    return replace(design, gain=gains[index]), listed | {"selected": index}
+
+
+def fragility_warnings(context: Context, gains: dict[str, np.ndarray]) -> list[str]:
+    def level(gains: dict[str, jax.Array]) -> Any:
+        wiring = context.feedback.wiring(jax.numpy.asarray(context.family.nominal), gains)
+        return Fragility.none if wiring.derivative is None else fragility(wiring.derivative @ wiring.plant.explicit().B)
+
+    found = Fragility(int(on_host(level, gains)(gains)))
+    return [FRAGILITY_WARNINGS[found]] if found else []
+
+
+def run(context: Context, _: None) -> Outcome:
+    keys, family = context.controller, context.family
+    assert keys is not None
+    summary: dict[str, Any] = {"status": None, "warnings": []}
+    variables: dict[str, Any] = {}
+    coordinates, gains = {}, dict(context.gains)
+    if keys.target != "gain":
+        designing = Designing(context.feedback)
+        designing.prepare()
+        with at("controller"):
+            design = _for_family(context) if keys.stabilize == "family" else designing.batched(None).one(family.nominal)
+            warnings = design_warnings(design)
+            if family.time_varying:
+                variables, coordinates = (
+                    {"schedule": (("time", "input", "column"), design.gain)},
+                    {"time": designing.times},
+                )
+                summary["horizon"] = designing.times[-1]
+                design = replace(
+                    jax.tree.map(lambda x: x[0], design),
+                    error=design.error.max(),
+                    conditioning=design.conditioning.max(),
+                )
+            if design.count:
+                design, listed = _select(context, design)
+                summary |= listed
+        gains = gains_of(design, gains)
+        summary |= {"status": Status(design.status).name, "reason": reasons(design)[0][1], "warnings": warnings}
+        summary |= {
+            name: value
+            for name in ("error", "conditioning", "beta", "beta_max", "rank")
+            if (value := getattr(design, name)) is not None
+        }
+
+    exists, single = all(np.isfinite(K).all() for K in gains.values()), gains["gain"].ndim == 2
+    if exists and single and not family.time_varying:
+        point = family.nominal[None]
+        poles, verdict = context.judge.poles(point, gains)[0], context.judge.careful(point, gains)[0]
+        summary |= {"poles": pole_pairs(poles), "stable": verdict == Verdict.stable}
+        variables["poles"] = ("pole", "part"), np.array(summary["poles"])
+        summary["warnings"] = fragility_warnings(context, gains)
+        if verdict != Verdict.stable:
+            trouble = "is ill posed, or the plant is not finite" if verdict == Verdict.invalid else "is not stable"
+            summary["warnings"].append(f"The nominal loop {trouble}.")
+    summary = {"law": keys.law} | context.describe_gains(gains if exists else None) | summary
+    return Outcome(summary, context.dataset(variables | gain_variables(gains), **coordinates))

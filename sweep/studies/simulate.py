@@ -1,0 +1,118 @@
+"""[simulate]: the response to an initial state and to a step in each reference, with the control effort."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sweep_kernels.design.loops import System
+from sweep_kernels.design.response import constant_response, varying_response
+
+from ..engine.batch import Batched, Layout, layout_for
+from ..engine.store import Outcome
+from ..model.errors import PlacedError
+from ..model.schema import fingerprint
+from ..model.study import SimulateKeys
+from .context import Context
+from .designing import Designing
+
+_TIME_CONSTANTS = 7.0
+_AGREEMENT = 1e-7
+_MOST_SUBSTEPS = 256
+_MOST_VALUES = 2e8
+_MOST_DISCRETE_STEPS = 100_000
+
+
+def _duration(context: Context, designing: Designing | None) -> float:
+    if designing is not None:
+        return float(designing.times[-1])
+    poles, dt = context.judge.poles(context.family.nominal[None], context.gains)[0], context.family.dt
+    rates = np.log(poles + 1e-9) / dt if dt else poles
+    slowest, fastest = rates.real.max(), abs(rates).max()
+    if not fastest > 0:
+        return 10.0
+    duration = _TIME_CONSTANTS / max(-slowest, 2 * slowest, 0) if abs(slowest) > 1e-9 * fastest else 30 / fastest
+    return float(np.clip(duration, 20 * dt, 2000 * dt) if dt else duration)
+
+
+def run(context: Context, keys: SimulateKeys) -> Outcome:
+    family, feedback, controller = context.family, context.feedback, context.controller
+    designing = Designing(feedback) if family.time_varying and controller and controller.target != "gain" else None
+    if keys.initial is not None and keys.initial.size != family.states:
+        raise PlacedError("simulate.initial", f"give one value for each of the {family.states} states.")
+    initial = np.ones(family.states) if keys.initial is None else keys.initial.ravel()
+    duration = keys.duration or _duration(context, designing)
+    points = round(duration / family.dt) + 1 if family.dt else max(keys.points, 2)
+    times = (
+        np.arange(points) * family.dt
+        if family.dt and points <= _MOST_DISCRETE_STEPS
+        else np.linspace(0, duration, min(points, 10**6))
+    )
+    theta = np.concatenate([family.nominal[None], context.sampler.fewer(keys.count).all_points()])
+    if (
+        len(times) < points
+        or len(theta) * points * (family.outputs + family.inputs) * (1 + family.inputs) > _MOST_VALUES
+    ):
+        raise PlacedError("simulate", "the responses would be too large to keep. Lower count, points or duration.")
+
+    gains = context.gains
+    if designing is not None:
+        designing.prepare()
+
+    def respond(theta: jax.Array, shared: Any) -> jax.Array:
+        gains, initial, h, substeps = shared
+
+        def loop_at(t: Any) -> System:
+            return feedback.driven(theta, gains if designing is None else {"gain": designing.gain_at()(t)}, t)
+
+        if family.time_varying and family.dt:
+            raise PlacedError("plant.dt", "a discrete plant that depends on t cannot be simulated.")
+        if family.time_varying:
+            return varying_response(loop_at, initial, h, points, substeps)
+        return constant_response(loop_at(jnp.array(0.0)), initial, h, points, discrete=bool(family.dt))
+
+    key = f"simulate {fingerprint(feedback.key, designing and designing.key, points)}"
+    layout = Layout("leading", 8) if family.time_varying else layout_for(feedback.order)
+    kernel = Batched(
+        key,
+        respond,
+        layout,
+        0 if family.time_varying else 256,
+        lasting=not family.calls_python,
+        device=context.runner.device,
+    )
+    h, substeps, warnings = times[min(1, points - 1)], 1, []
+    response = kernel(theta, (gains, initial, h, substeps))
+    while family.time_varying:
+        coarse, substeps = response, 2 * substeps
+        response = kernel(theta, (gains, initial, h, substeps))
+        if not (
+            abs(response - coarse) > _AGREEMENT * np.fmax.reduce(abs(response), axis=1, keepdims=True) + 1e-300
+        ).any():
+            break
+        if substeps >= _MOST_SUBSTEPS:
+            warnings.append(
+                "The responses did not converge as the steps were shortened. Raise points, or look for a gain that escapes."
+            )
+            break
+
+    response = response[..., : None if family.inputs else 1]
+    signals = [f"y{i + 1}" for i in range(family.outputs)] + [f"u{i + 1}" for i in range(family.inputs)]
+    experiments = ["initial state", *(f"step in v{i + 1}" for i in range(response.shape[-1] - 1))]
+    axes = ("time", "signal", "experiment")
+    variables = {
+        "theta": (("sample", "parameter"), theta[1:]),
+        "response": (("sample", *axes), response[1:]),
+        "nominal_response": (axes, response[0]),
+    }
+    peaks = np.fmax.reduce(abs(response), axis=(0, 1))
+    summary = {
+        "samples": len(theta) - 1,
+        "duration": times[-1],
+        "initial": initial,
+        "peaks": {name: dict(zip(signals, column)) for name, column in zip(experiments, peaks.T)},
+        "warnings": warnings,
+    }
+    data = context.dataset(variables, time=times, signal=np.array(signals), experiment=np.array(experiments))
+    return Outcome(summary | context.describe_gains(context.gains), data)

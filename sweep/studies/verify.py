@@ -1,0 +1,72 @@
+"""[verify]: one fixed gain at every sample."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from sweep_kernels.stability.verdict import Verdict
+
+from ..engine.batch import Layout
+from ..engine.stability import Judge
+from ..engine.store import Outcome
+from ..model.laws import Gains
+from ..model.study import VerifyKeys
+from .context import Context
+from .sweeping import sweep_samples
+
+_OUTCOMES = ("unstable", "stable", "invalid")
+
+
+@dataclass(frozen=True, eq=False)
+class _Verify:
+    judge: Judge
+    arguments: Gains
+    outcomes = len(_OUTCOMES)
+    success = Verdict.stable.value
+    quantities = ()
+
+    @property
+    def key(self) -> str:
+        return f"verify {self.judge.feedback.key}"
+
+    @property
+    def layout(self) -> Layout:
+        return self.judge.layout
+
+    @property
+    def small(self) -> int:
+        return min(1024, 2**16 // self.judge.feedback.order**2)
+
+    @property
+    def lasting(self) -> bool:
+        return not self.judge.feedback.family.calls_python
+
+    def kernel(self, theta: list[jax.Array], gains: Gains) -> dict[str, jax.Array]:
+        return {"outcome": self.judge.fast(theta, gains)}
+
+    def settle(self, found: dict[str, np.ndarray], points: Callable[[np.ndarray], np.ndarray]) -> int:
+        undecided = np.flatnonzero(found["outcome"] == Verdict.undecided.value)
+        for part in np.array_split(undecided, -(-len(undecided) // self.layout.size)) if len(undecided) else ():
+            found["outcome"][part] = self.judge.careful(points(part), self.arguments)
+        return len(undecided)
+
+    def stored(self, found: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return {
+            "stable": found["outcome"] == Verdict.stable.value,
+            "invalid": found["outcome"] == Verdict.invalid.value,
+        }
+
+
+def run(context: Context, _: VerifyKeys) -> Outcome:
+    outcome, settled = sweep_samples(
+        context, "verify", _Verify(context.judge, context.gains), context.sampler, _OUTCOMES
+    )
+    summary = outcome.summary
+    if worst := summary["worst"]:
+        points = context.sampler.points(np.array([entry["sample"] for entry in worst]))
+        for entry, excess in zip(worst, context.judge.excess(points, context.gains)):
+            entry["excess"] = excess
+    summary |= {"invalid": summary["counts"]["invalid"], "second_pass": settled} | context.describe_gains(context.gains)
+    return outcome

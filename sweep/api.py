@@ -37,7 +37,7 @@ def _study(
     ):
         if not isinstance(value, kind) and (value is not None or name == "plant"):
             raise InputError(f"{name} must be a sweep.{kind.__name__}, not {type(value).__name__}.")
-    keys, sampling = controller and controller._keys, (samples or Samples())._keys
+    keys, sampling = None if controller is None else controller._keys, (samples or Samples())._keys
     stages = {name: STAGES[name].read(table, name) for name, table in tables.items()}
     record = (
         plant._tables

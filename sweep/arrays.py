@@ -73,11 +73,9 @@ def _stacked(kernel: Any, given: dict[str, Any]) -> tuple[dict[str, np.ndarray],
 
 def _check_options(options: dict[str, Any]) -> None:
     for name, value in options.items():
-        kind = {"tolerance": int | float | np.floating, "method": str}.get(name, int | np.integer)
-        if not isinstance(value, kind) or isinstance(value, bool) or (kind is not str and not 0 < value < math.inf):
-            raise InputError(
-                f"{name} is {quoted(value)}; it must be {'a word' if kind is str else 'a positive number'}."
-            )
+        kind: Any = int | float | np.floating if name == "tolerance" else int | np.integer
+        if name != "method" and (not isinstance(value, kind) or isinstance(value, bool) or not 0 < value < math.inf):
+            raise InputError(f"{name} is {quoted(value)}; it must be a positive number.")
 
 
 def _run(

@@ -190,7 +190,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _CANNOT_WRITE
     except OSError as error:
         _say(
-            f"{error.filename or 'The results'}: cannot be written: {error.strerror or error}. Once that is mended, the same command goes on from here."
+            f"{error.filename or 'The results'}: cannot be written: {error.strerror or error}. "
+            "Once that is mended, the same command goes on from here."
         )
         return _CANNOT_WRITE
     except ValueError as error:

@@ -1,4 +1,4 @@
-"""Run a function of one system over a batch of any size: with NumPy if it is small, else compiled for one fixed size."""
+"""Run a function of one system over any batch: with NumPy if it is small, else compiled for one fixed size."""
 
 import math
 import threading
@@ -168,4 +168,4 @@ class Batched:
         else:
             for _ in in_parallel(run, (starts[i : i + calls] for i in range(0, len(starts), calls)), used):
                 pass
-        return result_structure.unflatten(results)
+        return jax.tree.unflatten(result_structure, results)

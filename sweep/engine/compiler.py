@@ -29,7 +29,7 @@ from ..model.schema import fingerprint
 
 _IN_MEMORY = 128
 _ON_DISK_BYTES = 400_000_000
-_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+_WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 _OWN_LOOPS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 """XLA hands sums to a library that is fast on matrix products, but slower than its own loops on short leading axes."""
 
@@ -66,8 +66,10 @@ def _environment() -> str:
 
 def _load(path: Path, device: Any) -> Any:
     try:
-        contents = pickle.loads(zlib.decompress(path.read_bytes()))
-        program = serialize_executable.deserialize_and_load(*contents, device.client, [device])
+        code, inputs, outputs = pickle.loads(zlib.decompress(path.read_bytes()))
+        program = serialize_executable.deserialize_and_load(
+            code, inputs, outputs, backend=device.client, execution_devices=[device]
+        )
         path.touch()
     except Exception:  # A missing or damaged entry is compiled again.
         return None

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -37,7 +38,8 @@ def stabilize_members(
     members: Any,
     origin: np.ndarray,
     shortfall: Callable[[np.ndarray], np.ndarray],
-    **options: int,
+    starts: int,
+    evaluations: int,
 ) -> np.ndarray | None:
     """x that makes closed(x, member) stable for all members, or None. The search sees only those that have failed.
 
@@ -52,10 +54,12 @@ def stabilize_members(
         worst = int(np.argmax(np.nan_to_num(failing, nan=np.inf)))
         working = [*(i for i in working if i != worst), worst][-_WORKING_SETS[-1] :]
         size = next(size for size in _WORKING_SETS if size >= len(working))
-        chosen = jax.tree.map(lambda X, rows=padded(np.array(working), size): X[rows], members)
+        chosen = jax.tree.map(itemgetter(padded(np.array(working), size)), members)
         with float64():
             if size not in searches:
-                searches[size] = on_host(lambda *arrays: stabilize_all(closed, *arrays, **options), chosen, x)
+                searches[size] = on_host(
+                    lambda chosen, x: stabilize_all(closed, chosen, x, starts, evaluations), chosen, x
+                )
             x, found = searches[size](chosen, x)
         if not found:
             break

@@ -40,7 +40,7 @@ def _reverse(x: Any) -> Any:
 
 
 def _scramble(x: Any, key: Any) -> Any:
-    """A nested scrambling of bit-reversed digits: each is flipped by a hash of those before it (Laine and Karras 2011)."""
+    """Flip each of the reversed digits by a hash of those before it (Laine and Karras 2011)."""
     x = (x ^ (x * _u32(0x3D20ADEA))) + key.astype(_u32)
     x = x * ((key >> _u64(32)).astype(_u32) | _u32(1))
     x = x ^ (x * _u32(0x05526C56))

@@ -6,7 +6,9 @@ exact arithmetic for a small matrix, by a Lyapunov function for a large one.
 """
 
 import warnings
+from collections.abc import Callable
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -17,6 +19,8 @@ from sweep_kernels.stability.verdict import Verdict
 from sweep_kernels.tolerances import EPS, STABILITY_BAND
 
 _EXACT_STATES = 16
+_LEFT_HALF_PLANE = Region()
+_exact = np.frompyfunc(Fraction, 1, 1)
 
 
 def _balanced(A: np.ndarray) -> np.ndarray:
@@ -94,11 +98,14 @@ def _confirmed(A: np.ndarray, region: Region) -> bool:
     n = len(A)
     if region.dt:
         return _exactly_in_circle(A, region.circle) if n <= _EXACT_STATES else _has_lyapunov_function(A, region.circle)
-    matrices = [A + region.decay * np.eye(n), *([np.kron(A, region.turn)] if region.damping else [])]
-    return all(
-        _exactly_hurwitz(X) if len(X) <= _EXACT_STATES else _triangular_stable(X) or _has_lyapunov_function(X, None)
-        for X in matrices
-    )
+
+    def half_planes(number: Callable[[Any], Any], A: np.ndarray) -> list[np.ndarray]:
+        shifted = A + number(region.decay * np.eye(n))
+        return [shifted, np.kron(A, number(region.turn))] if region.damping else [shifted]
+
+    if n * (1 + bool(region.damping)) <= _EXACT_STATES:
+        return all(map(_exactly_hurwitz, half_planes(_exact, _exact(A))))
+    return all(_triangular_stable(X) or _has_lyapunov_function(X, None) for X in half_planes(np.asarray, A))
 
 
 def _triangular_stable(A: np.ndarray) -> bool:
@@ -128,15 +135,20 @@ def _conditions(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return modes, np.full(modes.shape, np.inf)
 
 
-def careful_verdict(A: np.ndarray, region: Region = Region(), *, confirm: bool = True) -> np.ndarray:  # noqa: B008
-    """Verdict codes for a stack of matrices. None is undecided."""
+def careful_verdict(
+    A: np.ndarray, region: Region = _LEFT_HALF_PLANE, sizes: np.ndarray | None = None, *, confirm: bool = True
+) -> np.ndarray:
+    """Verdict codes for a stack of matrices, perhaps formed from terms of larger `sizes`. None is undecided."""
     finite = np.isfinite(A).all((-2, -1))
     codes = np.where(finite, Verdict.unstable, Verdict.invalid).astype(np.int8)
     if not finite.any():
         return codes
     with np.errstate(all="ignore"):
         balanced = np.array([_balanced(X) for X in A[finite]])
-        band = STABILITY_BAND * A.shape[-1] * _norms(balanced)[:, None]
+        size = _norms(balanced)
+        if sizes is not None:
+            size = np.fmax(size, _norms(np.sqrt(sizes) * np.sqrt(sizes.mT))[finite])
+        band = STABILITY_BAND * A.shape[-1] * size[:, None]
         inside = (region.excess(eigenvalues(balanced)) < -band).all(-1)
         if confirm and inside.any():
             modes, conditions = _conditions(balanced[inside])

@@ -11,7 +11,7 @@ import numpy as np
 from sweep_kernels.linalg.basic import all_finite
 from sweep_kernels.linalg.eigen import eigenvalues as kernel_eigenvalues
 from sweep_kernels.linalg.entries import is_known, is_zero
-from sweep_kernels.stability.region import loop_verdict
+from sweep_kernels.stability.region import Region, loop_verdict
 from sweep_kernels.stability.verdict import (
     DENSE_UNROLLED,
     SPARSE_UNROLLED,
@@ -95,6 +95,14 @@ class Judge:
         return Batched(f"{name} {self.feedback.key}", function, layout, lasting=lasting, device=self.device, **options)
 
     @cached_property
+    def _roundings(self) -> int:
+        """How many operations may stand between the plant's entries and the loop's; 0 if they are the same."""
+        feedback = self.feedback
+        if feedback.controller is None and feedback.region == Region():
+            return 0
+        return feedback.family.inputs + feedback.family.outputs + feedback.order + 4
+
+    @cached_property
     def _graph(self) -> Graph | None:
         """The loop entry by entry, if it is small or sparse enough for the unrolled test and needs no linear solve."""
         feedback = self.feedback
@@ -106,7 +114,7 @@ class Judge:
             loop = feedback.region.half_plane(wiring.loop())
             if loop.left is not None:
                 raise Unsupported("a linear solve")
-            return loop.right, wiring.plant
+            return loop.right, loop.right_size, wiring.plant
 
         try:
             with float64():
@@ -126,21 +134,26 @@ class Judge:
         """The kernel: a verdict code at one point."""
         if self._graph is None:
             wiring = self.feedback.wiring(jnp.stack(theta) if len(theta) else jnp.zeros(0), gains)
-            code, finite = loop_verdict(wiring.loop(), self.feedback.region), all_finite(wiring.plant)
+            code, finite = loop_verdict(wiring.loop(), self.feedback.region, exact=not self._roundings), all_finite(wiring.plant)
         else:
             flat = [gain.ravel() for gain in jax.tree.leaves(gains)]
-            closed, *plant = self._graph.evaluate(jax.tree.leaves(self._graph.outputs), in_jax(theta, *flat))
+            right, sizes, plant = self._graph.outputs
+            outputs = [right, sizes if self._roundings else right, *jax.tree.leaves(plant)]
+            closed, sizes, *plant = self._graph.evaluate(outputs, in_jax(theta, *flat))
             distinct = {id(x): x for matrix in plant for x in matrix.flat if not is_known(x) or not np.isfinite(x)}
-            code = unrolled_verdict(closed.tolist())
+            code = unrolled_verdict(closed.tolist(), sizes.tolist() if self._roundings else None, self._roundings)
             finite = reduce(jax.lax.bitwise_and, map(jax.lax.is_finite, distinct.values()), jnp.array(True))
         return jnp.where(finite, code, jnp.int8(Verdict.invalid))
 
     def matrices(self, theta: np.ndarray, gains: Gains) -> np.ndarray:
         """The closed-loop matrices, NaN where the plant is not finite. Gains have a leading axis or none."""
+        return self._with_sizes(theta, gains)[:, 0]
+
+    def _with_sizes(self, theta: np.ndarray, gains: Gains) -> np.ndarray:
 
         def closed(point: tuple[jax.Array, Gains], _: None) -> jax.Array:
             wiring = self.feedback.wiring(*point)
-            return jnp.where(all_finite(wiring.plant), wiring.loop().matrix, jnp.nan)
+            return jnp.where(all_finite(wiring.plant), jnp.stack(wiring.loop().solved()), jnp.nan)
 
         # Always on the host, and in pieces of bounded size, so that a sample's path does not depend on its company.
         size = _small(self.feedback.order)
@@ -150,7 +163,8 @@ class Judge:
         return np.concatenate([kernel(jax.tree.map(lambda x, at=at: x[at], (theta, gains))) for at in pieces])
 
     def careful(self, theta: np.ndarray, gains: Gains, *, confirm: bool = True) -> np.ndarray:
-        return second_pass.careful_verdict(self.matrices(theta, gains), self.feedback.region, confirm=confirm)
+        closed, sizes = self._with_sizes(theta, gains).swapaxes(0, 1)
+        return second_pass.careful_verdict(closed, self.feedback.region, sizes, confirm=confirm)
 
     @cached_property
     def _probe(self) -> Batched:

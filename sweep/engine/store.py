@@ -1,4 +1,4 @@
-"""The folder of a run: who may write to it, what it records, and how it is read back. docs/results.md has the format."""
+"""The folder of a run: who may write to it, what it records, and how it is read. docs/results.md has the format."""
 
 import json
 import os
@@ -134,11 +134,12 @@ class Store:
             changed = [f"[{name}]" for name in {**old, **new} if old.get(name) != new.get(name) and name != "title"]
             what = ", ".join(changed) or "a file that it reads"
             raise InputError(
-                f"{self.path}: the folder holds a different study ({what} changed). Choose another with --out, or delete it."
+                f"{self.path}: the folder holds a different study ({what} changed). "
+                "Choose another with --out, or delete it."
             )
         if not earlier["complete"] and earlier["versions"]["gainsweep"] != self.record["versions"]["gainsweep"]:
             raise InputError(
-                f"{self.path}: this run was begun by gainsweep {earlier['versions']['gainsweep']}, which must finish it."
+                f"{self.path}: gainsweep {earlier['versions']['gainsweep']} began this run, and must finish it."
             )
         self.record |= {name: earlier[name] for name in ("finished", "complete", "versions", "devices")}
 

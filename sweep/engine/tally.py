@@ -1,4 +1,4 @@
-"""What a sweep remembers of its samples without keeping them: counts, maps, and the failures nearest the nominal point."""
+"""What a sweep remembers without keeping its samples: counts, maps, and the failures nearest the nominal point."""
 
 import itertools
 from dataclasses import dataclass

@@ -29,7 +29,7 @@ def _solve(matrix: np.ndarray, right: np.ndarray, what: str) -> np.ndarray:
     rank = np.linalg.matrix_rank(scaled / (abs(scaled).max(0) + np.finfo(float).tiny), rtol=RANK)
     if rank < len(matrix):
         raise InputError(
-            f"these {what} do not determine the coefficients: their matrix has rank {rank}, not {len(matrix)}. Choose others."
+            f"these {what} do not fix the coefficients: their matrix has rank {rank}, not {len(matrix)}. Choose others."
         )
     return np.linalg.solve(scaled, right / rows)
 
@@ -128,7 +128,7 @@ def block_coefficients(
         return _from_pairs(poles, vectors)
     with at("poles"):
         check_conjugate(poles)
-    return (_grouped if form == "grouped" else _chain)(poles, len(poles) // s, s)
+    return (_grouped if form == "grouped" else _chain)(poles, len(poles) // int(s), int(s))
 
 
 def block_plant(A: Any, B: Any, C: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -141,7 +141,8 @@ def block_plant(A: Any, B: Any, C: Any) -> tuple[np.ndarray, np.ndarray, np.ndar
     n, s, _ = A.shape
     if not (A.shape[2] == B.shape[1] == C.shape[2] == s and max(len(B), len(C)) <= n):
         raise InputError(
-            f"A, B and C have shapes {A.shape}, {B.shape} and {C.shape}; they must be (n, s, s), (at most n, s, m) and (at most n, p, s)."
+            f"A, B and C have shapes {A.shape}, {B.shape} and {C.shape}; "
+            "they must be (n, s, s), (at most n, s, m) and (at most n, p, s)."
         )
     inputs: list[np.ndarray] = []
     for block in np.pad(B, ((n - len(B), 0), (0, 0), (0, 0))):

@@ -86,13 +86,14 @@ def to_numbers(lines: list[Line], columns: list[int], separator: str, decimal: s
             )
         if decimal is None and mark not in certain and len(marked) == 1 and (mark == "." or separator != ";"):
             raise InputError(
-                f'{place}: "{mark}" in {quoted(cell)} may mark decimals or thousands. If decimals, add decimal = "{mark}".'
+                f'{place}: "{mark}" in {quoted(cell)} may mark decimals or thousands. '
+                f'If decimals, add decimal = "{mark}".'
             )
     return np.array([float(cell.replace(",", ".")) for _, _, cell in cells]).reshape(len(lines), len(columns))
 
 
 def read_matrix(path: Path, decimal: str | None) -> np.ndarray:
-    """A block of numbers. Lines of text above it, and a column of labels or row numbers under an empty heading, are skipped."""
+    """A block of numbers. Text above it is skipped, and so are labels, or row numbers under an empty heading."""
     lines, separator = read_lines(path, decimal)
     start = next((i for i, line in enumerate(lines) if has_number(line)), None)
     if start is None:

@@ -28,9 +28,13 @@ class Family:
     key: str
     """Equal for equal families, in any process."""
     time_varying: bool = False
-    calls_python: bool = False
-    """Whether `function` calls back into code that JAX cannot trace."""
+    likeness: str | None = None
+    """Set if `function` calls code that JAX cannot trace. It is a digest of a few values, and `key` is then unique."""
     warnings: tuple[str, ...] = ()
+
+    @property
+    def calls_python(self) -> bool:
+        return self.likeness is not None
 
     @property
     def names(self) -> list[str]:

@@ -1,6 +1,7 @@
 """A family from a Python function of the parameters, or from another library's state-space object."""
 
 import inspect
+import uuid
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -43,7 +44,7 @@ def matrices_of(system: Any) -> tuple[dict[str, Any], float | None]:
 def _shaped(matrices: Mapping[str, Any], xp: Any) -> dict[str, Any]:
     if "A" not in matrices:
         raise PlacedError("A", "the function must return it.")
-    shaped = {}
+    shaped: dict[str, Any] = {}
     for key, value in matrices.items():
         array = xp.asarray(value)
         if array.dtype.kind not in "biuf" or array.ndim > 2 or array.size == 0:
@@ -161,6 +162,7 @@ def _untraced(call: Callable[..., Any], parameters: tuple[Parameter, ...], dt: f
         return complete({key: part.reshape(x.shape) for (key, x), part in zip(first.items(), parts)})
 
     probes = [flat(nominal + scale * np.sin((i + 1) * np.arange(1.0, len(scale) + 1))) for i in range(_PROBES)]
-    note = "The plant's function cannot be traced by JAX, so it is called once for each sample. That is slow, and proves no radius."
-    key = fingerprint("untraced", dt or own_dt, first, probes)
-    return Family(parameters, function, n, m, p, dt or own_dt, key, calls_python=True, warnings=(note,))
+    note = "JAX cannot trace the plant's function, so it is called once a sample. That is slow, and proves no radius."
+    # A few values identify the plant well enough to resume a run, but not to share a program that calls it.
+    likeness = fingerprint("untraced", dt or own_dt, first, probes)
+    return Family(parameters, function, n, m, p, dt or own_dt, uuid.uuid4().hex, likeness=likeness, warnings=(note,))

@@ -67,7 +67,7 @@ def _output_designer(family: Family, keys: ControllerKeys) -> Designer:
         return lambda plant: lunze.tuned("output", *_split(plant, modes, keys), all_finite(plant))
     if keys.target == "poles" and not keys.given("block_size", "vectors"):
         poles = _poles(family, keys, fewer_allowed=False)
-        return lambda plant: kernels.place_output(*plant[:3], poles, D=plant.D, **tolerance)
+        return lambda plant: kernels.place_output(*plant[:3], jnp.asarray(poles), D=plant.D, **tolerance)
     with at(keys.target):
         sources = keys.options("poles", "block_size", "vectors", "solvents")
         coefficients = block_coefficients(**sources) if keys.coefficients is None else keys.coefficients
@@ -75,7 +75,7 @@ def _output_designer(family: Family, keys: ControllerKeys) -> Designer:
             raise InputError("these poles and vectors are not closed under conjugation.")
         if family.at(family.nominal).D is not None:
             raise InputError("block assignment needs a plant without feedthrough D.")
-    return lambda plant: kernels.assign_blocks(*plant[:3], coefficients, **tolerance)
+    return lambda plant: kernels.assign_blocks(*plant[:3], jnp.asarray(coefficients), **tolerance)
 
 
 def _beta(keys: ControllerKeys) -> jax.Array | None:
@@ -106,13 +106,13 @@ def _signal_model(outputs: int, keys: ControllerKeys) -> tuple[np.ndarray, np.nd
     return lunze.servo_model(outputs, (0.0,) if keys.frequencies is None else tuple(keys.frequencies.flat))
 
 
-def _servo_arguments(outputs: int, keys: ControllerKeys) -> dict[str, np.ndarray]:
+def _servo_arguments(outputs: int, keys: ControllerKeys) -> dict[str, Any]:
     return (
         dict(zip("FG", _signal_model(outputs, keys))) if keys.frequencies is not None and keys.frequencies.any() else {}
     )
 
 
-def _proportional(plant: System, keys: ControllerKeys) -> np.ndarray | None:
+def _proportional(plant: System, keys: ControllerKeys) -> Any:
     return None if keys.proportional is None else keys.proportional.reshape(plant.B.shape[1], len(plant.C))
 
 

@@ -66,7 +66,8 @@ class _Parser:
             return InputError('unexpected ",". Write decimals with a point, and put a list inside [ ].')
         if (token.kind != "symbol" or token.text == "(") and (before.kind != "symbol" or before.text == ")"):
             return InputError(
-                f"an operator is missing before {quoted(token.text)}. Did you mean {quoted(before.text + '*' + token.text)}?"
+                f"an operator is missing before {quoted(token.text)}. "
+                f"Did you mean {quoted(before.text + '*' + token.text)}?"
             )
         return InputError(
             f"unexpected {quoted(token.text)}" + (f" after {quoted(before.text)}." if self.position else ".")

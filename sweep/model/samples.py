@@ -84,7 +84,7 @@ def _find(names: list[str], headings: list[str]) -> list[int]:
     """The column of each parameter. Case, and a unit in brackets, count only where they tell columns apart."""
     bare = [normal_name(re.sub(r"\s*[(\[].*[)\]]$", "", heading).strip()) for heading in headings]
     wanted = [normal_name(name) for name in names]
-    columns = []
+    columns: list[int] = []
     for name in wanted:
         matches = [i for i, heading in enumerate(bare) if heading == name] or [
             i for i, heading in enumerate(bare) if heading.casefold() == name.casefold() and heading not in wanted

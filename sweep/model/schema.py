@@ -103,14 +103,15 @@ def fingerprint(*parts: Any) -> str:
         if isinstance(part, Mapping):
             part = sorted(part.items(), key=lambda item: item[0])
         if isinstance(part, list | tuple):
-            digest.update(f"[{len(part)}".encode())
+            digest.update(f"[{len(part)}\0".encode())
             for item in part:
                 feed(item)
         elif hasattr(part, "__array__"):
             array = np.asarray(part)
             digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
         else:
-            digest.update(re.sub(" at 0x[0-9a-f]+", "", repr(part)).encode() if callable(part) else repr(part).encode())
+            text = re.sub(" at 0x[0-9a-f]+", "", repr(part)) if callable(part) else repr(part)
+            digest.update(f"{text}\0".encode())
 
     feed(parts)
     return digest.hexdigest()[:32]

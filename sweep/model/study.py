@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, Field
 
 from . import limits
 from .controller import ControllerKeys
@@ -47,7 +47,7 @@ def _mask(value: Any) -> Any:
 class BallKeys(Table):
     norm: Annotated[Any, BeforeValidator(_norm)] = 2
     tolerance: Share = 0.01
-    limit: Positive = 100.0
+    limit: Annotated[Positive, Field(ge=1e-30, le=1e30)] = 100.0
     budget: Positive = 60.0
     boxes: Count | None = None
 
@@ -154,7 +154,8 @@ class Study:
         family = self.feedback.family
         samples = {key: value for key, value in self.samples if key not in ("file", "points", "name", "decimal")}
         stages = {name: dict(keys) for name, keys in self.stages.items()}
-        return fingerprint(self.feedback.key, family.parameters, self.feedback.controller, samples, self.listed, stages)
+        loop = family.likeness or family.key, family.parameters, self.feedback.controller, self.feedback.region
+        return fingerprint(loop, samples, self.listed, stages)
 
 
 def study_from_tables(tables: Any, **record: Any) -> Study:

@@ -88,12 +88,8 @@ def _controller(s: Summary) -> Answer:
     else:
         sentence = f"The nominal design ends as {s['status'].replace('_', ' ')}. {s['reason']}"
     if s.get("beta") is not None:
-        facts.append(
-            (
-                "β",
-                f"{number(s['beta'])}, certified up to {number(s['beta_max'], absent='any value' if s['status'] == 'solved' else 'none')}",
-            )
-        )
+        top = number(s["beta_max"], absent="any value" if s["status"] == "solved" else "none")
+        facts.append(("β", f"{number(s['beta'])}, certified up to {top}"))
     elif s.get("error") is not None:
         facts.append(("abscissa" if s["error"] < 0 else "error", number(s["error"], 2)))
     if poles := [_pole(*pole) for pole in s.get("poles", []) if (pole[1] or 0) >= 0]:
@@ -133,7 +129,8 @@ def _tune(s: Summary) -> Answer:
     facts.append(
         (
             "over the family",
-            f"{percent(s['share_stable'])} of {s['samples']:,} samples stable; worst decay rate {number(s['worst_decay'])}",
+            f"{percent(s['share_stable'])} of {s['samples']:,} samples stable; "
+            f"worst decay rate {number(s['worst_decay'])}",
         )
     )
     return Answer(

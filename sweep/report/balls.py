@@ -14,7 +14,7 @@ _VERDICTS = ("unstable", "stable", "invalid")
 
 
 def _slice(axes: Any, data: xr.Dataset, which: int, bracket: Summary, norm: Any) -> list[Any]:
-    """Draw one loop's stable set, in the user's units where a direction is a parameter. Returns the legend's entries."""
+    """Draw one loop's stable set, in the user's units where it can. Returns the legend's entries."""
     plane, axis, verdicts = data["slice_plane"].values, data["slice_axis"].values, data["slice_verdict"].values[which]
     nominal, scale = data["nominal"].values, data["scale"].values
     frames = []
@@ -117,7 +117,7 @@ def plot_refine(summary: Summary, data: xr.Dataset) -> Figure:
         "decay": "worst decay rate",
     }
     course.set(xlabel="step", ylabel=label[summary["objective"]], title="every start, and the best")
-    handles = {}
+    handles: dict[str, Any] = {}
     for i, (axes, name) in enumerate(zip(sets, ("before", "after"))):
         handles |= {handle.get_label(): handle for handle in _slice(axes, data, i, summary[name], summary["norm"])}
         axes.set_title(name)

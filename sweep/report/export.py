@@ -45,7 +45,8 @@ def _choose(outcomes: Mapping[str, Outcome], table: str | None) -> xr.Dataset:
         raise InputError(f"[{table}] kept no samples. Run it with samples.keep = true, or choose another --table.")
     if table not in usable:
         raise InputError(
-            f"the run has no samples or gain {'under ' + quoted(table) if table else 'at all'}. {suggestion(table, usable, 'It has')}".strip()
+            f"the run has no samples or gain {'under ' + quoted(table) if table else 'at all'}. "
+            f"{suggestion(table, usable, 'It has')}".strip()
         )
     data = usable[table]
     if table == "solvability" and "verify" in usable and usable["verify"].sizes["sample"] == data.sizes["sample"]:

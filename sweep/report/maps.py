@@ -106,7 +106,8 @@ def _pairs(title: str, summary: Summary, data: xr.Dataset) -> Figure:
 
 
 def plot_sweep(summary: Summary, data: xr.Dataset) -> Figure:
-    title = f"{'stable' if 'stable' in summary else 'solved'} at {percent(summary['probability'])} of {summary['samples']:,} samples"
+    success = "stable" if "stable" in summary else "solved"
+    title = f"{success} at {percent(summary['probability'])} of {summary['samples']:,} samples"
     if "map_edges" not in data:
         figure, (axes,) = panels(1)
         axes.bar(

@@ -56,7 +56,7 @@ class Context:
     def dataset(self, variables: dict[str, Any], **coordinates: Any) -> xr.Dataset:
         family, region = self.family, self.feedback.region
         common = {"nominal": ("parameter", family.nominal), "scale": ("parameter", family.scale)}
-        attributes = {"decay": region.decay, "damping": region.damping, "dt": region.dt or 0.0}
+        attributes: dict[str, Any] = {"decay": region.decay, "damping": region.damping, "dt": region.dt or 0.0}
         attributes |= {} if self.controller is None else {"equation": equation(self.controller)}
         return xr.Dataset(common | variables, {"parameter": np.array(family.names, str), **coordinates}, attributes)
 

@@ -87,14 +87,11 @@ def run(context: Context, keys: SimulateKeys) -> Outcome:
     while family.time_varying:
         coarse, substeps = response, 2 * substeps
         response = kernel(theta, (gains, initial, h, substeps))
-        if not (
-            abs(response - coarse) > _AGREEMENT * np.fmax.reduce(abs(response), axis=1, keepdims=True) + 1e-300
-        ).any():
+        sizes = np.fmax.reduce(abs(response), axis=1, keepdims=True)
+        if not (abs(response - coarse) > _AGREEMENT * (sizes + 1e-4 * sizes.max(2, keepdims=True))).any():
             break
         if substeps >= _MOST_SUBSTEPS:
-            warnings.append(
-                "The responses did not converge as the steps were shortened. Raise points, or look for a gain that escapes."
-            )
+            warnings.append("The responses did not converge. Raise points, or look for a gain that escapes.")
             break
 
     response = response[..., : None if family.inputs else 1]

@@ -74,6 +74,7 @@ def run(context: Context, keys: TuneKeys) -> Outcome:
 
     scanned = on_host(scan, _GRID)
     rate, obstacle, tests, all_gains = scanned(_GRID)
+    summary: dict[str, Any]
     if obstacle != Reason.checked:
         summary = {
             "beta": None,

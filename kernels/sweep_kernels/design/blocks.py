@@ -72,11 +72,11 @@ def _structure(A: Matrix, B: Matrix, C: Matrix, s: int) -> _Structure:
     n = len(A) // s
     blocks = A.reshape(n, s, n, s).transpose(0, 2, 1, 3)
     positions = np.indices((n, n)).reshape(2, -1).T + 1
-    above = np.triu(np.ones((n, n), bool), 2) & (abs(blocks).max((2, 3)) > RANK * abs(A).max())
-    singular = np.eye(n, k=1, dtype=bool) & ~jnp.isfinite(vmap(vmap(regular_inverse))(blocks)).all((2, 3))
+    above = jnp.triu(jnp.ones((n, n), bool), 2) & (abs(blocks).max((2, 3)) > RANK * abs(A).max())
+    singular = jnp.eye(n, k=1, dtype=bool) & ~jnp.isfinite(vmap(vmap(regular_inverse))(blocks)).all((2, 3))
     driven = abs(B).reshape(n, -1).max(1) > RANK * abs(B).max()
     read = abs(C).reshape(-1, n, s).max((0, 2)) > RANK * abs(C).max()
-    overlapping = np.triu(np.ones((n, n), bool), 1) & driven[:, None] & read
+    overlapping = jnp.triu(jnp.ones((n, n), bool), 1) & driven[:, None] & read
     faults = jnp.where(above.any(), above, jnp.where(singular.any(), singular, overlapping)).ravel()
     reason = first_reason(
         (above.any(), Reason.not_hessenberg),

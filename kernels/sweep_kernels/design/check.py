@@ -28,7 +28,7 @@ class Check(NamedTuple):
     error: Scalar
     conditioning: Scalar
     passed: Scalar
-    """The error is within tolerance, and too small to have moved a stable pole across the axis."""
+    """The error is within tolerance, and too small to have moved a stable pole across the border."""
 
 
 class _Probes(NamedTuple):
@@ -78,10 +78,15 @@ def check_poles(closed: Matrix, size: Matrix, poles: Vector, tolerance: float, s
     values, adjugate_rows = determinants(H, points)
     mismatch = abs(values - (points[:, None] - poles).prod(1))
 
+    # The poles may be meant for continuous time or for discrete, and must not cross the border of either.
+    to_circle = 1 / scale - abs(poles)
+    room = jnp.where(poles.real < -CONJUGATE * abs(poles), -poles.real, jnp.inf)
+    room = jnp.where((to_circle * scale > CONJUGATE).all(), jnp.minimum(room, to_circle), room)
+
     def judge(adjugates: Vector) -> tuple[Scalar, Scalar]:
-        """The error, and the largest share of a stable pole's distance from the axis that it may have used up."""
+        """The error, and the largest share of a stable pole's distance from the border that it may have used up."""
         change = (mismatch + noise * adjugates) / others
-        used = jnp.where(poles.real < -CONJUGATE * abs(poles), change / (-poles.real / 2) ** multiplicity, 0)
+        used = change / (room / 2) ** multiplicity
         return (change / nonzero(abs(poles)) ** (multiplicity - 1)).max(), used.max()
 
     def adjugate_norm(z: Scalar) -> Scalar:

@@ -4,6 +4,8 @@ Each eigenvector may lie anywhere in a subspace fixed by its pole. One real vect
 replaced by the one that maximises |det X| (Kautsky, Nichols and Van Dooren 1985; Tits and Yang 1996).
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -47,9 +49,7 @@ def _independent_vectors(projectors: Array, kinds: Vector) -> Matrix:
         vectors = jax.vmap(lambda projector, x: unit(projector @ x))(projectors, vectors)
         return jnp.where((kinds < 0)[:, None], jnp.roll(vectors, 1, axis=0).conj(), vectors)
 
-    def replace(
-        state: tuple[Matrix, Vector], item: tuple[Array, ...]
-    ) -> tuple[tuple[Matrix, Vector], tuple[Array, ...]]:
+    def replace(state: tuple[Matrix, Vector], item: Any) -> tuple[tuple[Matrix, Vector], Any]:
         (duals, previous), (j, projector, kind) = state, item
         dual = lax.dynamic_index_in_dim(duals, j, keepdims=False)
         x = jnp.where(

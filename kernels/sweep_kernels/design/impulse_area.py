@@ -5,10 +5,10 @@ gives exactly. |integral of g| bounds it from below. Steps double while the two 
 mode that is still alive, and the result is an upper bound whatever steps were taken.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from ..linalg.basic import Matrix, Scalar, choose, norm
 from ..linalg.exponential import Flow, short_flow
@@ -16,7 +16,8 @@ from ..tolerances import EPS, INTEGRAL_GAP
 
 _RUN = 8
 _MOST_RUNS = 2**20
-_MOST_DOUBLINGS = 80
+_MOST_DOUBLINGS = 46
+"""Over a longer time, rounding alone could make an undamped mode seem to die."""
 _DECAYED = 1e-10
 _TAIL = 5e-4
 _NEGLIGIBLE = 1e-6
@@ -63,7 +64,7 @@ def impulse_area(A: Matrix, B: Matrix, C: Matrix, antiderivative: Matrix) -> Mat
     def run(progress: _Progress) -> _Progress:
         flow = progress.flow
 
-        def step(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+        def step(state: Any, _: None) -> tuple[Any, None]:
             X, upper, lower, sizes = state
             change = flow.change @ X
             bounds = upper + _cauchy_schwarz(flow, X), lower + abs(antiderivative @ change)

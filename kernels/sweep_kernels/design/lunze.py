@@ -33,7 +33,7 @@ _ZOOMS = 5
 
 
 def perron_bound(X: Matrix) -> Scalar:
-    """An upper bound, tight to 1e-5, on the spectral radius of a nonnegative matrix: the root of a high power's norm."""
+    """The root of the norm of a high power: above the spectral radius of a nonnegative matrix, by about 1e-5."""
 
     def step(X: Matrix, _: None) -> tuple[Matrix, Scalar]:
         size = nonzero(X.sum())
@@ -102,9 +102,12 @@ def family(part: System, F: Matrix | None = None, G: Matrix | None = None) -> Fa
         return abs(powers(nilpotent(beta), identity, order + 1)[-1]).sum(1).max() + rounding
 
     def test(beta: Scalar) -> Scalar:
-        W = jnp.tensordot(weights, abs(gain(beta) @ powers(nilpotent(beta), G, order)), 1)
-        # The series is cut off where the powers vanish; whatever rounding leaves of them must be negligible.
-        return jnp.where(defect(beta) < 1e-4, perron_bound(M @ W) * (1 + 10 * defect(beta)), jnp.inf)
+        K, N = gain(beta), nilpotent(beta)
+        terms = powers(N, G, 2 * order)
+        # The series is cut off where the powers should vanish. What rounding leaves of them is a geometric tail.
+        tail = abs(K).sum(1)[:, None] * abs(terms[order:]).max(1).sum(0) / (1 - defect(beta))
+        W = jnp.tensordot(weights, abs(K @ terms[:order]), 1) + tail
+        return jnp.where(defect(beta) < 1e-4, perron_bound(M @ W) / (1 - rounding), jnp.inf)
 
     stuck = (F == 0).all() & (direct.rank < order)
     obstacle = first_reason(unstable, (stuck, Reason.zero_static_gain), (~form.controllable, Reason.not_controllable))
@@ -159,7 +162,7 @@ def tuned(
         error=gains.defect(chosen),
         conditioning=gains.conditioning,
         beta=jnp.where(keep | (reason == Reason.checked), chosen, jnp.nan),
-        beta_max=jnp.where(applies, beta_max, jnp.where(reason == Reason.zero_static_gain, 0, jnp.nan)),
+        beta_max=jnp.where(applies & (reason != Reason.unconfirmed), beta_max, jnp.where(reason == Reason.zero_static_gain, 0, jnp.nan)),
         test=jnp.where(applies, test, jnp.nan),
     )
 

@@ -115,4 +115,5 @@ def withhold(design: Design, keep_gain: Scalar | bool = False) -> Design:
     exists = (design.status <= Status.ill_conditioned) | keep_gain
     blanks = dict.fromkeys((*_GAINS, "error", "conditioning"), jnp.nan) | {"fragility": 0, "count": 0}
     present = [f.name for f in fields(design) if f.name in blanks and getattr(design, f.name) is not None]
-    return replace(design, **{name: jnp.where(exists, getattr(design, name), blanks[name]) for name in present})
+    kept: dict[str, Any] = {name: jnp.where(exists, getattr(design, name), blanks[name]) for name in present}
+    return replace(design, **kept)

@@ -27,7 +27,7 @@ from .status import Reason
 STARTS = 24
 EVALUATIONS = 3000
 _ENOUGH = 1e-3
-"""The search ends at a decay rate of this share of the fastest pole, or _PATIENCE evaluations after the first success."""
+"""The search ends at a decay rate of this share of the fastest pole, or _PATIENCE steps after the first success."""
 _PATIENCE = 40
 _LINE_SEARCH = 25
 
@@ -42,7 +42,7 @@ class Rightmost(NamedTuple):
 
 
 def rightmost(A: Matrix) -> Rightmost:
-    """The resolvent just beside an eigenvalue is the product of its eigenvectors, which is that eigenvalue's gradient."""
+    """The resolvent just beside an eigenvalue is the product of its eigenvectors, which is its gradient."""
     d = balancing(A)
     A = rescale(A, d)
     modes, size = eigenvalues(A), nonzero(norm(A))

@@ -95,6 +95,6 @@ def all_finite(*arrays: Any) -> Scalar:
     return finite
 
 
-def generic(*shape: int, seed: int = 0) -> np.ndarray:
+def generic(*shape: int, seed: int = 0) -> Any:
     """Fixed numbers in general position, for starts and probes. The legacy generator's stream never changes."""
     return np.random.RandomState(seed).standard_normal(shape)

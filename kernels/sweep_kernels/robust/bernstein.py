@@ -73,7 +73,7 @@ def _separating_direction(points: Matrix) -> Vector:
 
 
 def _coarse(values: Array) -> Matrix:
-    """The coefficients at the ends and the middle of each axis. The best combination for them is nearly the best for all."""
+    """The coefficients at the ends and the middle of each axis. What suits them best nearly suits all."""
     for axis, size in enumerate(values.shape[1:], 1):
         if size > 3:
             values = jnp.concatenate(

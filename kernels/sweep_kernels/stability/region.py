@@ -45,7 +45,7 @@ class Region(NamedTuple):
         return (shifted + turned + abs(shifted - turned)) / 2
 
     def half_plane(self, loop: Loop) -> Loop:
-        """A loop that is Hurwitz exactly if this one meets the decay rate: a shift, or in discrete time a bilinear map."""
+        """A loop that is Hurwitz exactly if this one meets the decay rate: a shift, or with dt a bilinear map."""
         if not self.decay and not self.dt:
             return loop
         rows, n = loop.right.shape
@@ -59,7 +59,7 @@ class Region(NamedTuple):
         return Loop(loop.right - mass, size, joined, jnp.concatenate([size, left_size[:, n:]], axis=1))
 
     def sector(self, loop: Loop) -> Loop:
-        """A loop of twice the size, with the poles turned both ways, that is Hurwitz exactly if this one is damped enough."""
+        """The loop with its poles turned both ways, which is Hurwitz exactly if this one is damped enough."""
         doubled = (None if X is None else jnp.kron(X, np.eye(2)) for X in (loop.left, loop.left_size))
         return Loop(jnp.kron(loop.right, self.turn), jnp.kron(loop.right_size, abs(self.turn)), *doubled)
 
@@ -75,17 +75,16 @@ class Region(NamedTuple):
 
 
 def _with_margin(loop: Loop) -> Matrix:
-    """The loop's matrix, moved to the right by the rounding error of forming it, measured in a way that ignores units."""
+    """The loop's matrix, moved to the right by the rounding error of forming it, whatever the units."""
     closed, size = loop.solved()
     return closed + STABILITY_BAND * len(closed) * jnp.sqrt((size * size.T).sum()) * jnp.eye(len(closed))
 
 
-def loop_verdict(loop: Loop, region: Region) -> Scalar:
-    """The fast test of a loop. Whatever is not finite is left undecided."""
+def loop_verdict(loop: Loop, region: Region, *, exact: bool) -> Scalar:
+    """The fast test of a loop. It is `exact` if `right` is all there is to it. What is not finite is undecided."""
     code = jnp.int8(Verdict.stable)
     for part in region.loops(loop):
-        exact = part.left is None and not region.damping
-        matrix = part.right if exact else _with_margin(part)
+        matrix = part.right if exact and part.left is None else _with_margin(part)
         new = jnp.where(all_finite(matrix), verdict(matrix), jnp.int8(Verdict.undecided))
         code = jnp.where((code == Verdict.unstable) | (new == Verdict.stable), code, new)
     return code

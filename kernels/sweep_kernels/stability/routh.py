@@ -18,13 +18,8 @@ Rows = Sequence[Sequence[Entry]]
 _Bounded = tuple[Entry, Entry]
 
 
-def berkowitz(A: Rows) -> list[Entry]:
-    """The coefficients of det(sI - A), highest power first, without division."""
-    return _berkowitz(A, magnitudes=False)
-
-
-def _berkowitz(A: Rows, magnitudes: bool) -> list[Entry]:
-    """With `magnitudes`, every subtraction becomes an addition."""
+def _berkowitz(A: Rows, magnitudes: bool = False) -> list[Entry]:
+    """The coefficients of det(sI - A), highest power first. With `magnitudes`, subtractions become additions."""
     coefficients: list[Entry] = [1.0]
     for k in range(len(A)):
         moments, column = [A[k][k]], [A[i][k] for i in range(k)]
@@ -38,14 +33,15 @@ def _berkowitz(A: Rows, magnitudes: bool) -> list[Entry]:
     return coefficients
 
 
-def _bounded_coefficients(A: Rows) -> list[_Bounded]:
+def _bounded_coefficients(A: Rows, sizes: Rows | None, roundings: int) -> list[_Bounded]:
     n = len(A)
+    sizes = sizes or [[absolute(a) for a in row] for row in A]
     # With no entry below this floor no product of magnitudes underflows, so the relative bound covers underflow too.
     floor = 2.0 ** -(960 // n)
-    magnitudes = _berkowitz([[0.0 if is_zero(a) else add(absolute(a), floor) for a in row] for row in A], True)
-    # A term of coefficient i passes through at most (n + 1) i + n roundings, of EPS / 2 each.
-    errors = [multiply(magnitude, ((n + 1) * i + n) * EPS) for i, magnitude in enumerate(magnitudes)]
-    return [(1.0, 0.0), *list(zip(berkowitz(A), errors))[1:]]
+    magnitudes = _berkowitz([[0.0 if is_zero(size) else add(size, floor) for size in row] for row in sizes], True)
+    # A term of coefficient i passes through at most (n + 1) i + n roundings here, of EPS / 2 each.
+    errors = [multiply(magnitude, ((n + 1 + roundings) * i + n) * EPS) for i, magnitude in enumerate(magnitudes)]
+    return [(1.0, 0.0), *list(zip(_berkowitz(A), errors))[1:]]
 
 
 def _next_row(upper: list[_Bounded], lower: list[_Bounded]) -> list[_Bounded]:
@@ -63,9 +59,12 @@ def _next_row(upper: list[_Bounded], lower: list[_Bounded]) -> list[_Bounded]:
     return row + upper[len(lower) :]
 
 
-def routh_test(A: Rows) -> tuple[Scalar, Scalar]:
-    """Whether A is proved Hurwitz, and whether it is proved not to be."""
-    coefficients = _bounded_coefficients(A)
+def routh_test(A: Rows, sizes: Rows | None = None, roundings: int = 0) -> tuple[Scalar, Scalar]:
+    """Whether A is proved Hurwitz, and whether it is proved not to be.
+
+    If the entries were formed from terms of these `sizes`, in so many `roundings`, the proof is of their exact values.
+    """
+    coefficients = _bounded_coefficients(A, sizes, roundings)
     refuted = reduce(jnp.logical_or, [jnp.less(value, negate(error)) for value, error in coefficients[1:]])
     proved = jnp.array(True)
     upper, lower = coefficients[0::2], coefficients[1::2]
@@ -78,7 +77,7 @@ def routh_test(A: Rows) -> tuple[Scalar, Scalar]:
 
 
 def operations(pattern: Sequence[Sequence[bool]]) -> int:
-    """How many products `berkowitz` needs for a matrix with these nonzero entries."""
+    """How many products Berkowitz's recurrence needs for a matrix with these nonzero entries."""
     count = 0
     for k in range(len(pattern)):
         column = [pattern[i][k] for i in range(k)]

@@ -48,7 +48,8 @@ def _first_power(A: Matrix) -> _Power:
     h = 1 / jnp.cbrt(norm(A3) * (1 + 2 * n * n * EPS) + 4 * n * EPS * size**3 + _UNDERFLOW) * (1 - 2.0**-30)
 
     def terms(first: int) -> Matrix:
-        return sum(h**i / factorial(i) * X for i, X in enumerate((jnp.eye(n), A, A2), first))
+        c0, c1, c2 = (h**i / factorial(i) for i in range(first, first + 3))
+        return c0 * jnp.eye(n) + c1 * A + c2 * A2
 
     X = terms(0) + A3 @ (terms(3) + A3 @ (terms(6) + h**9 / factorial(9) * A3))
     # Rounding in A^2 and A^3 enters through |A|; from there on only the computed powers, with |h^3 A^3| <= 1, count.

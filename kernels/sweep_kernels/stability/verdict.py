@@ -43,9 +43,9 @@ def can_unroll(pattern: Sequence[Sequence[bool]]) -> bool:
     return operations(pattern) <= operations([[True] * DENSE_UNROLLED] * DENSE_UNROLLED)
 
 
-def unrolled_verdict(A: Rows) -> Scalar:
+def unrolled_verdict(A: Rows, sizes: Rows | None = None, roundings: int = 0) -> Scalar:
     """The fast test on separate entries, some of them known numbers."""
-    return _code(*routh_test(A))
+    return _code(*routh_test(A, sizes, roundings))
 
 
 def stable_by_eigenvalues(A: Matrix) -> Scalar:

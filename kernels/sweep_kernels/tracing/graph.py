@@ -152,7 +152,8 @@ def _indexed(equation: Any, operand: np.ndarray, indices: np.ndarray, updates: n
     """A gather or scatter at known indices. Both are linear, so JAX can say where each entry goes."""
 
     def run(*arrays: Any) -> Any:
-        return equation.primitive.bind(arrays[0], indices, *arrays[1:], **equation.params)
+        marked = {"fill_value": np.nan} if updates is None else {}
+        return equation.primitive.bind(arrays[0], indices, *arrays[1:], **equation.params | marked)
 
     if updates is None:
         sources = np.asarray(run(np.arange(operand.size, dtype=float).reshape(operand.shape)))

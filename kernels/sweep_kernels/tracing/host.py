@@ -70,7 +70,7 @@ def _loop(equation: Any) -> Rule:
             updated = body(*arguments[first:second], *state)
             if going.ndim:
                 masks = [going.reshape(going.shape + (1,) * (x.ndim - going.ndim)) for x in state]
-                updated = map(np.where, masks, updated, state)
+                updated = [np.where(*choice) for choice in zip(masks, updated, state)]
             state = tuple(updated)
         return state
 
@@ -88,7 +88,7 @@ def _scan(equation: Any) -> Rule:
         stacks = [np.empty(v.aval.shape, v.aval.dtype) for v in equation.outvars[carried:]]
         for i in range(options["length"])[:: -1 if options["reverse"] else 1]:
             outputs = body(*arguments[constants], *state, *(x[i] for x in arguments[initial.stop :]))
-            state = outputs[:carried]
+            state = tuple(outputs[:carried])
             for stack, value in zip(stacks, outputs[carried:]):
                 stack[i] = value
         return [*state, *stacks]

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .structure import Rule, single_window, window_shape
+from .structure import Rule, is_single_window, window_corner, window_shape
 from .walk import Program, scan_layout
 
 _ELEMENTWISE = (
@@ -109,7 +109,7 @@ def _batched(equation: Any, values: Sequence[Array], flags: list[bool], width: i
         return [_widen(x, variable.aval, width) for x, variable in zip(values[:count], equation.invars)]
 
     match name:
-        case _ if name in _ELEMENTWISE.split() or (name == "bitcast_convert_type" and x.shape == shape):
+        case _ if name in _ELEMENTWISE.split() or (name == "bitcast_convert_type" and x.ndim == rank + 1):
             return bind(*(jnp.broadcast_to(x, shape) for x in widened()))
         case _ if name in _KEEP_PARAMETERS.split() or name in ("concatenate", "stack", "unstack"):
             return bind(*widened())
@@ -129,12 +129,14 @@ def _batched(equation: Any, values: Sequence[Array], flags: list[bool], width: i
         case "dynamic_update_slice" if not any(flags[2:]):
             starts = (*values[2:], jnp.zeros_like(values[2]))
             return lax.dynamic_update_slice(widened(1)[0], widened(2)[1], starts, allow_negative_indices=False)
-        case "gather" if not flags[1] and (corner := single_window(equation)):
-            starts = (*corner(values[1]), values[1][0] * 0)
+        case "gather" if not flags[1] and is_single_window(equation):
+            starts = (*window_corner(equation, values[1]), values[1][0] * 0)
             return lax.dynamic_slice(x, starts, (*window_shape(equation), width)).reshape(shape)
-        case "scatter" if not flags[1] and (corner := single_window(equation)):
+        case "scatter" if not flags[1] and is_single_window(equation):
             update = _widen(values[2], equation.invars[2].aval, width).reshape(*window_shape(equation), width)
-            return lax.dynamic_update_slice(widened(1)[0], update, (*corner(values[1]), values[1][0] * 0))
+            return lax.dynamic_update_slice(
+                widened(1)[0], update, (*window_corner(equation, values[1]), values[1][0] * 0)
+            )
         case "dot_general":
             return _contract(equation, values, width)
         case "scan":

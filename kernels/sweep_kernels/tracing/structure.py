@@ -43,17 +43,19 @@ def _contract(equation: Any) -> Rule:
     ).reshape(shape)
 
 
-def single_window(equation: Any) -> Callable[[Any], list[Any]] | None:
-    """For a gather or scatter of one window, which is what vmap makes of a dynamic slice: indices -> its corner."""
+def is_single_window(equation: Any) -> bool:
+    """Whether a gather or scatter has just one window, which is what vmap makes of a dynamic slice."""
+    single = equation.invars[1].aval.ndim == 1 and not equation.params["dimension_numbers"].operand_batching_dims
+    return single and equation.params["mode"].name != "FILL_OR_DROP"
+
+
+def window_corner(equation: Any, indices: Any) -> list[Any]:
     numbers, rank = equation.params["dimension_numbers"], equation.invars[0].aval.ndim
     axes = numbers.start_index_map if equation.primitive.name == "gather" else numbers.scatter_dims_to_operand_dims
-    if equation.invars[1].aval.ndim != 1 or numbers.operand_batching_dims:
-        return None
-    return lambda indices: [indices[axes.index(axis)] if axis in axes else indices[0] * 0 for axis in range(rank)]
+    return [indices[axes.index(axis)] if axis in axes else indices[0] * 0 for axis in range(rank)]
 
 
 def window_shape(equation: Any) -> tuple[int, ...]:
-    """The shape of that window."""
     if equation.primitive.name == "gather":
         return equation.params["slice_sizes"]
     sizes, inserted = iter(equation.invars[2].aval.shape), equation.params["dimension_numbers"].inserted_window_dims
@@ -100,10 +102,14 @@ def structural_rule(equation: Any) -> Rule | None:
             return lambda x, *starts: x[(*_window(x.shape, starts, output.shape), ...)]
         case "dynamic_update_slice":
             return _update
-        case "gather" if corner := single_window(equation):
-            return lambda x, at: x[(*_window(x.shape, corner(at), window_shape(equation)), ...)].reshape(output.shape)
-        case "scatter" if corner := single_window(equation):
-            return lambda x, at, update: _update(x, update.reshape(window_shape(equation)), *corner(at))
+        case "gather" if is_single_window(equation):
+            return lambda x, at: x[
+                (*_window(x.shape, window_corner(equation, at), window_shape(equation)), ...)
+            ].reshape(output.shape)
+        case "scatter" if is_single_window(equation):
+            return lambda x, at, update: _update(
+                x, update.reshape(window_shape(equation)), *window_corner(equation, at)
+            )
         case "dot_general":
             return _contract(equation)
         case "reduce_sum":

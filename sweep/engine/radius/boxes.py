@@ -81,11 +81,11 @@ def _split(boxes: Boxes, blame: np.ndarray, radius: np.ndarray) -> tuple[Boxes, 
     wide = np.column_stack(
         [
             boxes.half_width > _NARROWEST * radius[:, None],
-            (low < high * (1 - _NARROWEST)) & (1e-40 < high) & (low < 1e40),
+            (low < high * (1 - _NARROWEST)) & (high > 1e-40) & (low < 1e40),
         ]
     )
     blame = np.where(wide, np.nan_to_num(blame, nan=1, posinf=1), 0)
-    stuck = ~(blame > 0).any(1)
+    stuck = blame.max(1, initial=0) <= 0
     cut = np.arange(blame.shape[1]) == blame.argmax(1)[:, None]
     middle = np.column_stack([boxes.middle, frequency])
     halves = (

@@ -111,6 +111,9 @@ class _Prover:
         ]
         return self.lower >= np.max(ends, axis=0) * (1 - self.keys.tolerance / 2)
 
+    def _wanted(self, still_open: np.ndarray) -> Callable[[], np.ndarray]:
+        return lambda: self.goal() * still_open
+
     def _spend(self, boxes: int) -> None:
         self.boxes += boxes
         self.report(1 - (self.deadline - time.monotonic()) / self.keys.budget)
@@ -132,10 +135,9 @@ class _Prover:
             shares = [min((proof.reached.sum() for proof in route), default=0) for route in self.routes]
             for route, share in zip(self.routes, shares):
                 for proof in route:
-                    still_open = self.lower < self.goal()
                     proof.work(
                         work if share == max(shares) else work / 4,
-                        lambda mask=still_open: self.goal() * mask,
+                        self._wanted(self.lower < self.goal()),
                         self._spend,
                     )
             if ((self.lower >= self.goal()) | (self.blocked & (not waiting))).all() or (

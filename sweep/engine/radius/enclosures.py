@@ -73,7 +73,9 @@ def _smooth(
     low, high = bounds or (np.minimum(*ends), np.maximum(*ends))
     at = np.clip(x.centre, x.low, x.high)
     value, derivative = f(at), slope(at)
-    remainder = curvature * np.maximum(x.high - at, at - x.low) ** 2 / 2 * (1 + 1e-9)
+    # TINY stands for a slope or curvature that underflowed, which a wide interval would make matter.
+    width = np.maximum(x.high - at, at - x.low)
+    remainder = ((curvature + TINY) * width / 2 + TINY) * width * (1 + 1e-9)
     radius = (
         abs(derivative) * (x.radius + 4 * _LIBRARY * (x.spread + abs(x.centre - at)))
         + remainder
@@ -96,7 +98,7 @@ def _power(x: Enclosure, p: float) -> Enclosure:
     x = _only_where(((x.low >= 0) | float(p).is_integer()) & ((near > 0) | (p > 0)), x)
     bounds = None if p % 2 else (np.minimum(near**p, far**p) + 0 * x.low, np.maximum(near**p, far**p))
     curvature = abs(p * (p - 1)) * np.maximum(near ** (p - 2), far ** (p - 2))
-    return _smooth(x, lambda t: t**p, lambda t: p * t**p / np.where(t == 0, 1, t), curvature, bounds)
+    return _smooth(x, lambda t: t**p, lambda t: p * np.where(t == 0, 0, t ** (p - 1) if float(p).is_integer() else t**p / t), curvature, bounds)
 
 
 def _contains(x: Enclosure, phase: float, period: float) -> np.ndarray:

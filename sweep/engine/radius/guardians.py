@@ -71,7 +71,7 @@ class Guardian:
     def __call__(self, boxes: Boxes, radius: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         family = self.loops.space.family
         offset = (self.loops.centres[boxes.owner] - family.nominal) / family.scale
-        # The margin covers the rounding of the offset and of the box's ends, and may exceed what the ball's wall assumes.
+        # The margin covers the rounding of the offset and of the box's ends.
         middle, half_width = boxes.middle, boxes.half_width
         half_width = half_width + 4 * EPS * (abs(offset) + abs(middle) + half_width)
         ends = (offset + middle)[:, :, None] + half_width[:, :, None] * [-1, 1]
@@ -152,7 +152,9 @@ def guardians(formulas: Formulas, loops: Loops) -> list[Guardian]:
 
     def conditions(pencil: Pencil, damping: float) -> list[list[_Terms]]:
         leaves, structure = jax.tree.flatten(pencil)
-        terms = terms_of(_characteristic(exact, *structure.unflatten(formulas.graph.evaluate(leaves, operate))))
+        terms = terms_of(
+            _characteristic(exact, *jax.tree.unflatten(structure, formulas.graph.evaluate(leaves, operate)))
+        )
         order = pencil[1].shape[1]
         first, last = ({(0, *rest): c for (j, *rest), c in terms.items() if j == power} for power in (order, 0))
         if not first or not last:

@@ -29,7 +29,7 @@ class LyapunovTest:
         self._kernel = Batched(
             "lyapunov test",
             lambda box, _: exclude_axis(*box),
-            layout_for(n, max(n, k * k) // 2),
+            layout_for(n, max(n, k * k, 2) // 2),
             small=self.batch if judge.devices[0].platform == "cpu" else 0,
             patience=3.0 if n <= 8 else np.inf,
             device=judge.device,

@@ -1,4 +1,4 @@
-"""The upper bound: a search for the nearest point at which the loop is unstable or undefined, for many loops at once."""
+"""The upper bound: a search for the nearest point at which a loop is unstable or undefined, for many at once."""
 
 import math
 import time

@@ -50,7 +50,7 @@ def _chart(m: int, p: int) -> tuple[np.ndarray, np.ndarray]:
 def homotopy_gains(system: Equations, m: int, p: int) -> Candidates:
     """For 2 <= m <= p in START_SOLUTIONS."""
     R, T = _chart(m, p)
-    start = start_equations(m, p)
+    start = jnp.asarray(start_equations(m, p))
     solutions = np.array(START_SOLUTIONS[m, p].split(), float).view(complex).reshape(-1, m, p)
     real_equations = jnp.concatenate([-system.f[:, None], system.L], axis=1)
     end = row_basis(lax.stop_gradient(real_equations / norm(real_equations, 1)[:, None])).Q @ T
@@ -66,7 +66,7 @@ def homotopy_gains(system: Equations, m: int, p: int) -> Candidates:
         imaginary = jnp.where(norm(K) < _INFINITE, norm(K.imag) / (1 + norm(K)), jnp.nan)
         return Z, arrived & (last_step < _CONVERGED), jnp.where(last_real_step < _REAL, sharp, K.real), imaginary
 
-    Z, converged, gains, imaginary = jax.vmap(follow)(solutions)
+    Z, converged, gains, imaginary = jax.vmap(follow)(jnp.asarray(solutions))
     flat = Z.reshape(len(Z), -1)
     distinct = (norm(flat[:, None] - flat, 2) + jnp.eye(len(Z)) > _DISTINCT).all()
     in_doubt = (imaginary > _REAL) & (imaginary < _NEARLY_REAL)

@@ -43,7 +43,7 @@ def _expand_minors(
 
 def minors(K: Matrix) -> Vector:
     """w(K), the Plücker coordinates of a gain."""
-    return jnp.stack(_expand_minors(lambda i, j: K[i, j], *K.shape, operator.mul, 1.0))
+    return jnp.stack(_expand_minors(lambda i, j: K[i, j], K.shape[0], K.shape[1], operator.mul, 1.0))
 
 
 def invariant_matrix(markov: Array) -> Matrix:
@@ -146,7 +146,7 @@ class Invariants(NamedTuple):
     pivots: Any
     """The estimates of singular values behind that rank, after scaling."""
     jacobian_rank: Any
-    """The rank of the map from gains to coefficients, at generic gains. If n, almost every target has a complex gain."""
+    """The generic rank of the map from gains to coefficients. If n, almost every target has a complex gain."""
 
 
 @kernel(A="nn", B="nm", C="pn", poles="n")

@@ -1,5 +1,7 @@
 """A local search for gains with the wanted characteristic polynomial, for the cases that algebra does not settle."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,7 +39,7 @@ def search(scaled: Scaled, seeds: Array) -> Array:
         return (solve(gram + damping * jnp.diag(nonzero(diagonal)), right) @ jacobian).reshape(m, p)
 
     def descend(K: Matrix) -> Matrix:
-        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def step(state: Any) -> Any:
             count, damping, K, residual, jacobian = state
             trial = K - least_step(jacobian, residual, damping)
             new = trial, *linearise(trial)
@@ -45,7 +47,7 @@ def search(scaled: Scaled, seeds: Array) -> Array:
             damping = jnp.where(better, jnp.maximum(damping / 8, _LEAST_DAMPING), damping * 4)
             return count + 1, damping, *choose(better, new, (K, residual, jacobian))
 
-        def unfinished(state: tuple[Array, ...]) -> Scalar:
+        def unfinished(state: Any) -> Scalar:
             return (state[0] < _STEPS) & (state[1] < 1e8) & (norm(state[3]) > _ON_TARGET)
 
         return lax.while_loop(unfinished, step, (jnp.array(0), jnp.array(1e-3), K, *linearise(K)))[2]
@@ -61,7 +63,7 @@ def search(scaled: Scaled, seeds: Array) -> Array:
         K, misses = lax.scan(step, K, pull * jnp.eye(5)[0])
         return K, misses[-1]
 
-    def shrink(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def shrink(state: Any) -> Any:
         count, pull, K, miss = state
         trial, new_miss = project(K, jnp.where(count == 0, 0, pull))
         better = (new_miss < _ON_TARGET) & ((count == 0) | (norm(trial) < norm(K)))

@@ -57,7 +57,8 @@ def track(start: Matrix, end: Matrix, Z: Matrix) -> tuple[Matrix, Scalar]:
             change = correction(now, jnp.where(predicting, reach * h * (end - start), now), Z)
             return jnp.where(predicting, path.Z, Z) + change, norm(change) / (1 + norm(path.Z))
 
-        Z, (_, _, missed, left) = lax.scan(stage, path.Z, (jnp.array([0, 0.5, 1, 1]), jnp.array([0.5, 1, 0, 0])))
+        Z, changes = lax.scan(stage, path.Z, (jnp.array([0, 0.5, 1, 1]), jnp.array([0.5, 1, 0, 0])))
+        missed, left = changes[2], changes[3]
         accepted = (missed < 4 * _PREDICTION_ERROR) & (left < 0.05 * missed + 1e-9)
         growth = jnp.where(accepted, jnp.minimum(0.9 * (_PREDICTION_ERROR / missed) ** (1 / 3), 2), 0.4)
         return _Path(jnp.where(accepted, Z, path.Z), path.remaining - accepted * h, h * growth, path.steps + 1)

@@ -1,0 +1,66 @@
+"""Timing and test data for the benchmarks. Every figure is a ratio to a peer in the same run."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import sweep
+from sweep.engine import compiler
+
+Row = dict[str, Any]
+
+
+def seconds(work: Callable[[], Any], repeats: int = 3) -> float:
+    """The best of some runs."""
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+def compare(case: str, ours: Callable[[], Any], count: int, peer: Callable[[], float], target: float | None, repeats: int = 3) -> Row:
+    """peer() gives the peer's seconds for one system. The first run of ours is not timed, but its compiling is listed."""
+    before = compiler.seconds_compiling
+    ours()
+    compiling = compiler.seconds_compiling - before
+    each, theirs = seconds(ours, repeats) / count, peer()
+    return {"case": case, "ours, µs": 1e6 * each, "peer, µs": 1e6 * theirs, "ratio": theirs / each, "target": target, "compile, s": compiling}
+
+
+def eigvals_seconds(A: np.ndarray) -> float:
+    """For one matrix, by the faster of NumPy's and JAX's eigvals. JAX is given the matrices on its device already."""
+    A = A[: max(64, 300_000 // A.shape[-1] ** 2)]
+    with jax.enable_x64():
+        jitted, placed = jax.jit(jnp.linalg.eigvals), jnp.asarray(A)
+        jitted(placed).block_until_ready()
+        return min(seconds(lambda: np.linalg.eigvals(A), 2), seconds(lambda: jitted(placed).block_until_ready())) / len(A)
+
+
+def half_stable(count: int, n: int) -> np.ndarray:
+    """Dense Gaussian matrices, all shifted alike so that half are stable."""
+    A = np.random.default_rng(n).standard_normal((count, n, n))
+    A -= np.median(np.linalg.eigvals(A[:500]).real.max(1)) * np.eye(n)
+    return A
+
+
+def random_family(n: int, k: int, seed: int = 0) -> np.ndarray:
+    """A0 with abscissa -0.5, and k dense directions."""
+    A = np.random.default_rng([n, k, seed]).standard_normal((k + 1, n, n)) / n**0.5
+    A[0] -= (np.linalg.eigvals(A[0]).real.max() + 0.5) * np.eye(n)
+    return A
+
+
+def affine_plant(A: np.ndarray, scale: float = 1.0, **matrices: Any) -> sweep.Plant:
+    names = [f"q{i}" for i in range(1, len(A))]
+    return sweep.Plant(
+        A=" + ".join(["A0", *(f"{name}*A{i}" for i, name in enumerate(names, 1))]),
+        constants={f"A{i}": X for i, X in enumerate(A)},
+        parameters={name: {"nominal": 0, "scale": scale} for name in names},
+        **matrices,
+    )

@@ -1,0 +1,27 @@
+import os
+import tempfile
+
+import numpy as np
+import pytest
+
+
+def pytest_configure(config):
+    """One cache of compiled programs for the whole run, its workers and the commands that it starts."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if "SWEEP_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory()
+        os.environ["SWEEP_CACHE_DIR"] = folder.name
+        config.add_cleanup(folder.cleanup)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(1)
+
+
+@pytest.fixture
+def x64():
+    import jax
+
+    with jax.enable_x64():
+        yield

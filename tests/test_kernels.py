@@ -1,0 +1,126 @@
+"""The kernels under a user's own transformations, and the two other ways in which the engine runs them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import linalg, optimize
+
+import sweep
+import sweep_kernels as kernels
+from sweep.engine.batch import Layout
+from sweep_kernels.design.response import constant_response
+from sweep_kernels.linalg.exponential import expm
+from sweep_kernels.robust.affine import AffineMatrix
+from sweep_kernels.robust.bernstein import exclude_zero
+from sweep_kernels.robust.gradient import abscissa_and_slope, smoothed_gradient
+from sweep_kernels.robust.lyapunov_test import exclude_axis
+from sweep_kernels.tracing.host import on_host
+
+pytestmark = pytest.mark.usefixtures("x64")
+_random = np.random.default_rng(3)
+A, B, C = (
+    _random.standard_normal((3, 3)) - 2 * np.eye(3),
+    _random.standard_normal((3, 2)),
+    _random.standard_normal((3, 3)),
+)
+A4, B4, C4 = _random.standard_normal((4, 4)), _random.standard_normal((4, 2)), _random.standard_normal((2, 4))
+POLES, POLES4 = np.array([-1 + 1j, -1 - 1j, -3]), np.linalg.eigvals(A4 + B4 @ C4)
+DESIGNS = {
+    "place": (lambda A: kernels.place(A, B, POLES), A),
+    "place_derivative": (lambda A: kernels.place_derivative(A, B[:, :1], POLES), A),
+    "place_pd": (lambda A: kernels.place_pd(A, B[:, :1], POLES), A),
+    "place_output": (lambda A: kernels.place_output(A, B4, C4, POLES4), A4),
+    "assign_blocks": (
+        lambda A: kernels.assign_blocks(A, np.eye(4, 2, -2), np.eye(4), [3 * np.eye(2), np.diag([2, 1])]),
+        A4,
+    ),
+    "tune_beta": (lambda A: kernels.tune_beta(A, B, C[:2]), A),
+}
+BOX = AffineMatrix(A, np.ones((2, 3, 3)) / 100, np.zeros((3, 3)))
+OTHERS = {
+    "is_stable": (kernels.is_stable, A),
+    "is_stable, large": (kernels.is_stable, -np.eye(12)),
+    "abscissa": (kernels.abscissa, A),
+    "stabilize": (lambda A: kernels.stabilize(A, B, C), A),
+    "homotopy": (lambda A: kernels.place_output(A, np.eye(6, 2), np.eye(3, 6), -np.arange(1, 7)), np.ones((6, 6))),
+    "servo": (lambda A: kernels.tune_beta(A, B, C[:1], F=[[0, 1], [-1, 0]], G=[0, 1]), A),
+    "bernstein": (lambda X: exclude_zero(X[None], X[None], 1, np.array([[0, 1.0]]), np.array([0, 1.0]), np.ones(2)), A),
+    "lyapunov": (lambda A: exclude_axis(BOX, BOX._replace(centre=A), np.ones(3)), A),
+    "slopes": (lambda A: abscissa_and_slope(lambda X: X, A, 0.1), A),
+    "response": (lambda A: constant_response(kernels.design.loops.System(A, B, C, B), A[0], 0.1, 5, discrete=False), A),
+}
+
+
+@pytest.mark.parametrize("name", [*DESIGNS, *OTHERS])
+def test_exports_for_cuda_without_host_callbacks(name):
+    function, example = (DESIGNS | OTHERS)[name]
+    stack = jax.ShapeDtypeStruct((8, *example.shape), float)
+    batched = Layout("lanes", 8).apply(lambda A, _: function(A))
+    text = jax.export.export(jax.jit(lambda A: jax.tree.leaves(batched(A, None))), platforms=["cuda"])(
+        stack
+    ).mlir_module()
+    assert "callback" not in text and "custom_call" not in text
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_jit_vmap_grad_matches_finite_differences(name, rng):
+    function, example = DESIGNS[name]
+    direction = rng.standard_normal(example.shape)
+    direction[:2] *= name != "assign_blocks"
+    design = on_host(function, example)
+    assert design(example).ok
+    weights = rng.standard_normal(design(example).gain.shape)
+    gradients = jax.jit(jax.vmap(jax.grad(lambda A: (weights * function(A).gain).sum())))(
+        np.stack([example, np.nan * example])
+    )
+    difference = (design(example + 1e-6 * direction).gain - design(example - 1e-6 * direction).gain) / 2e-6
+    assert (gradients[0] * direction).sum() == pytest.approx((weights * difference).sum(), rel=1e-5)
+
+
+def test_one_bad_plant_does_not_end_a_users_batch():
+    stack = np.stack([A, np.nan * A, A + 9 * np.eye(3)])
+    assert jax.jit(jax.vmap(kernels.is_stable))(stack).tolist() == [True, False, False]
+    design = jax.jit(jax.vmap(lambda A: kernels.place(A, B[:, 0], POLES)))(stack)
+    assert design.status.tolist() == [kernels.Status.solved, kernels.Status.invalid, kernels.Status.solved]
+    assert design.gain[2] == pytest.approx(sweep.place(stack[2], B[:, 0], POLES).gain)
+
+
+def test_the_layout_of_a_gpu_gives_the_same_results(rng, monkeypatch):
+    stack = rng.standard_normal((5000, 3, 3))
+    gpu = Layout("lanes", 4, 2).on(type("Device", (), {"platform": "gpu"}))
+    assert gpu.tiles == 1 and gpu.size > 8
+    monkeypatch.setattr(Layout, "on", lambda layout, *_: Layout(layout.kind, gpu.size))
+    assert sweep.abscissa(stack) == pytest.approx(np.linalg.eigvals(stack).real.max(1), abs=1e-10)
+    assert (sweep.is_stable(stack) == (np.linalg.eigvals(stack).real.max(1) < 0)).all()
+
+
+@pytest.mark.skipif(jax.default_backend() != "gpu", reason="there is no GPU")
+def test_gpu_agrees_with_cpu():
+    plant = sweep.Plant(A="[0 1; -k -c]", B="[0; 1]", parameters={"k": {"range": [-1, 3]}, "c": {"range": [-1, 2]}})
+    controller, samples = sweep.Controller(law="state", poles=[-1, -2]), sweep.Samples(count=10**5)
+    for study, field in ((sweep.verify, "stable"), (sweep.solvability, "gain")):
+        cpu, gpu = (study(plant, controller, samples, device=device).data[field].values for device in ("cpu", "gpu"))
+        assert np.allclose(cpu, gpu, rtol=1e-9)
+
+
+@pytest.mark.parametrize("matrix", [[[0, 10.5], [-10.5, 0]], [[-1, 0], [0, -1e6]], [[-1, 1e3], [0, -1e-3]]])
+def test_exponential(matrix):
+    matrix = np.array(matrix, float)
+    assert on_host(expm, matrix)(matrix) == pytest.approx(linalg.expm(matrix), rel=1e-12, abs=1e-14)
+
+
+@pytest.mark.parametrize("split", [0, 1e-8, -1e-8, 0.1])
+def test_smoothed_gradient_is_right_at_and_near_a_jordan_block(rng, split):
+    matrix, shift = np.array([[-1, 1, 0], [split, -1, 1], [0, 0, -1.0]]), -0.5
+
+    def energy(X, s):
+        return np.trace(linalg.solve_continuous_lyapunov(X - s * np.eye(3), -np.eye(3)))
+
+    def smoothed_abscissa(X):
+        return optimize.brentq(lambda s: energy(X, s) - energy(matrix, shift), -0.6, 0, xtol=1e-15)
+
+    direction = rng.standard_normal((3, 3))
+    difference = (smoothed_abscissa(matrix + 1e-6 * direction) - smoothed_abscissa(matrix - 1e-6 * direction)) / 2e-6
+    gradient = on_host(lambda X: smoothed_gradient(X, jnp.array(shift)), matrix)(matrix)
+    assert (gradient * direction).sum() == pytest.approx(difference, rel=1e-6)

@@ -24,13 +24,22 @@ def seconds(work: Callable[[], Any], repeats: int = 3) -> float:
     return min(times)
 
 
-def compare(case: str, ours: Callable[[], Any], count: int, peer: Callable[[], float], target: float | None, repeats: int = 3) -> Row:
+def compare(
+    case: str, ours: Callable[[], Any], count: int, peer: Callable[[], float], target: float | None, repeats: int = 3
+) -> Row:
     """peer() gives the peer's seconds for one system. The first run of ours is not timed, but its compiling is listed."""
     before = compiler.seconds_compiling
     ours()
     compiling = compiler.seconds_compiling - before
     each, theirs = seconds(ours, repeats) / count, peer()
-    return {"case": case, "ours, µs": 1e6 * each, "peer, µs": 1e6 * theirs, "ratio": theirs / each, "target": target, "compile, s": compiling}
+    return {
+        "case": case,
+        "ours, µs": 1e6 * each,
+        "peer, µs": 1e6 * theirs,
+        "ratio": theirs / each,
+        "target": target,
+        "compile, s": compiling,
+    }
 
 
 def eigvals_seconds(A: np.ndarray) -> float:
@@ -39,7 +48,9 @@ def eigvals_seconds(A: np.ndarray) -> float:
     with jax.enable_x64():
         jitted, placed = jax.jit(jnp.linalg.eigvals), jnp.asarray(A)
         jitted(placed).block_until_ready()
-        return min(seconds(lambda: np.linalg.eigvals(A), 2), seconds(lambda: jitted(placed).block_until_ready())) / len(A)
+        return min(seconds(lambda: np.linalg.eigvals(A), 2), seconds(lambda: jitted(placed).block_until_ready())) / len(
+            A
+        )
 
 
 def half_stable(count: int, n: int) -> np.ndarray:

@@ -17,12 +17,22 @@ def _bracket(plant: sweep.Plant, **keys: object) -> Row:
     started = time.perf_counter()
     summary = sweep.radius(plant, **keys).summary
     lower, upper = summary["lower"], summary["upper"]
-    return {"lower": lower, "upper": upper, "gap, %": 100 * (1 - lower / upper), "seconds": time.perf_counter() - started}
+    return {
+        "lower": lower,
+        "upper": upper,
+        "gap, %": 100 * (1 - lower / upper),
+        "seconds": time.perf_counter() - started,
+    }
 
 
 def margins() -> Iterator[Row]:
     for name, problem in cases("margins").items():
-        sizes = {"problem": name, "n": len(problem["A"]), "k": len(problem["parameters"]), "reference": problem["reference"]}
+        sizes = {
+            "problem": name,
+            "n": len(problem["A"]),
+            "k": len(problem["parameters"]),
+            "reference": problem["reference"],
+        }
         yield sizes | _bracket(margin_plant(problem), norm="inf", budget=55)
 
 
@@ -43,18 +53,37 @@ def _ray_radius(closed: np.ndarray, directions: np.ndarray) -> float:
 def refine() -> Iterator[Row]:
     for seed in range(4):
         A, random = random_family(4, 2, seed), np.random.default_rng(seed)
-        B, C, angles = random.standard_normal((4, 2)), random.standard_normal((2, 4)), np.linspace(0, np.pi, 32, endpoint=False)
+        B, C, angles = (
+            random.standard_normal((4, 2)),
+            random.standard_normal((2, 4)),
+            np.linspace(0, np.pi, 32, endpoint=False),
+        )
         rays = [np.cos(angle) * A[1] + np.sin(angle) * A[2] for angle in angles]
-        directions, plant = np.array([np.kron(E, np.eye(4)) + np.kron(np.eye(4), E) for E in rays]), affine_plant(A, B=B, C=C)
+        directions, plant = (
+            np.array([np.kron(E, np.eye(4)) + np.kron(np.eye(4), E) for E in rays]),
+            affine_plant(A, B=B, C=C),
+        )
         started = time.perf_counter()
-        ours = sweep.refine(plant, sweep.Controller(law="output", gain=np.zeros((2, 2))), max_gain=5).summary["after"]["lower"]
+        ours = sweep.refine(plant, sweep.Controller(law="output", gain=np.zeros((2, 2))), max_gain=5).summary["after"][
+            "lower"
+        ]
         middle = time.perf_counter()
         found = optimize.differential_evolution(
-            lambda k, A, B, C, rays: -_ray_radius(A + B @ k.reshape(2, 2) @ C, rays), [(-5, 5)] * 4, (A[0], B, C, directions), rng=seed
+            lambda k, A, B, C, rays: -_ray_radius(A + B @ k.reshape(2, 2) @ C, rays),
+            [(-5, 5)] * 4,
+            (A[0], B, C, directions),
+            rng=seed,
         )
         peer_seconds = time.perf_counter() - middle
         theirs = sweep.radius(plant, sweep.Controller(law="output", gain=found.x.reshape(2, 2))).summary["lower"]
-        yield {"family": seed, "ours": ours, "peer": theirs, "share, %": 100 * ours / theirs, "ours, s": middle - started, "peer, s": peer_seconds}
+        yield {
+            "family": seed,
+            "ours": ours,
+            "peer": theirs,
+            "share, %": 100 * ours / theirs,
+            "ours, s": middle - started,
+            "peer, s": peer_seconds,
+        }
 
 
 def _scipy_bfgs(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray | None:
@@ -83,7 +112,9 @@ def stabilize() -> Iterator[Row]:
     path = Path(THIRD_PARTY / "compleib.json")
     if not path.exists():
         return
-    plants = [[np.array(p[x]) for x in "ABC"] for p in json.loads(path.read_text())["plants"] if p["hinfstruct"] is not None]
+    plants = [
+        [np.array(p[x]) for x in "ABC"] for p in json.loads(path.read_text())["plants"] if p["hinfstruct"] is not None
+    ]
     for name, method in (("`stabilize`", _ours), ("scipy BFGS, 24 starts", _scipy_bfgs)):
         times, confirmed = [], 0
         for A, B, C in plants:
@@ -91,4 +122,10 @@ def stabilize() -> Iterator[Row]:
             gain = method(A, B, C)
             times.append(time.perf_counter() - started)
             confirmed += gain is not None and exactly_stable(A + B @ gain @ C)
-        yield {"method": name, "plants": len(plants), "confirmed": confirmed, "median, s": np.median(times), "total, s": sum(times)}
+        yield {
+            "method": name,
+            "plants": len(plants),
+            "confirmed": confirmed,
+            "median, s": np.median(times),
+            "total, s": sum(times),
+        }

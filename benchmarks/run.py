@@ -17,7 +17,15 @@ import speed  # noqa: E402
 from common import Row  # noqa: E402
 
 TABLES = {
-    "speed": [speed.is_stable, speed.verify, speed.abscissa, speed.place, speed.place_output, speed.tune_beta, speed.radius],
+    "speed": [
+        speed.is_stable,
+        speed.verify,
+        speed.abscissa,
+        speed.place,
+        speed.place_output,
+        speed.tune_beta,
+        speed.radius,
+    ],
     "throughput": [speed.throughput],
     "margins": [quality.margins],
     "dense": [quality.dense],
@@ -33,7 +41,13 @@ FIGURES, PAGE = ROOT / "results" / "benchmarks.json", ROOT / "docs" / "performan
 def cell(name: str, value: object) -> str:
     if isinstance(value, float):
         digits = 5 if name in ("lower", "upper", "reference") else 3
-        return f"{value:,.0f}" if value >= 10**digits else f"{value:.{digits}g}" if value >= 0.01 or not value else f"{value:.1e}"
+        return (
+            f"{value:,.0f}"
+            if value >= 10**digits
+            else f"{value:.{digits}g}"
+            if value >= 0.01 or not value
+            else f"{value:.1e}"
+        )
     return "" if value is None else f"{value:,}" if isinstance(value, int) else str(value)
 
 
@@ -48,7 +62,9 @@ def plot_throughput(rows: list[Row]) -> None:
     figure = Figure((6.6, 4.2), layout="constrained")
     axes = figure.add_subplot(xscale="log", yscale="log", xlabel="matrices in the batch", ylabel="matrices a second")
     for n, colour in zip((4, 8, 16, 32), ("#0072B2", "#D55E00", "#009E73", "#CC79A7")):
-        batch, ours, peer = zip(*([row["batch"], row["ours, per s"], row["numpy, per s"]] for row in rows if row["n"] == n))
+        batch, ours, peer = zip(
+            *([row["batch"], row["ours, per s"], row["numpy, per s"]] for row in rows if row["n"] == n)
+        )
         axes.plot(batch, ours, "o-", color=colour, label=f"n = {n}")
         axes.plot(batch, peer, ":", color=colour)
     axes.set_title("is_stable (solid) and numpy.linalg.eigvals (dotted)")
@@ -67,12 +83,23 @@ def main(names: list[str]) -> None:
         if not rows:
             continue
         figures = json.loads(FIGURES.read_text()) if FIGURES.exists() else {}
-        figures[name] = {"device": jax.devices()[0].device_kind, "cores": os.cpu_count(), "jax": jax.__version__, "rows": rows}
+        figures[name] = {
+            "device": jax.devices()[0].device_kind,
+            "cores": os.cpu_count(),
+            "jax": jax.__version__,
+            "rows": rows,
+        }
         FIGURES.write_text(json.dumps(figures, indent=1, ensure_ascii=False) + "\n")
         if name == "throughput":
             plot_throughput(rows)
         else:
-            PAGE.write_text(re.sub(f"(<!-- {name} -->\n)(\\|.*\n)*", lambda found, rows=rows: found[1] + markdown(rows), PAGE.read_text()))
+            PAGE.write_text(
+                re.sub(
+                    f"(<!-- {name} -->\n)(\\|.*\n)*",
+                    lambda found, rows=rows: found[1] + markdown(rows),
+                    PAGE.read_text(),
+                )
+            )
 
 
 if __name__ == "__main__":

@@ -50,7 +50,10 @@ def waiting() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         commands = {
             "`sweep --help`": ["-m", "sweep", "--help"],
-            "`place` for one plant, from `import sweep`": ["-c", "import sweep; sweep.place([[0, 1], [0, 0]], [0, 1], [-1, -2])"],
+            "`place` for one plant, from `import sweep`": [
+                "-c",
+                "import sweep; sweep.place([[0, 1], [0, 0]], [0, 1], [-1, -2])",
+            ],
             "`sweep demo`, cold": ["-m", "sweep", "demo", "--out", Path(folder, "first")],
             "`sweep demo`, cached, into a new folder": ["-m", "sweep", "demo", "--out", Path(folder, "second")],
         }

@@ -1,5 +1,6 @@
 """Throughput of the public functions, checks included, beside the fastest peer."""
 
+import warnings
 from collections.abc import Iterator
 from functools import partial
 
@@ -11,7 +12,15 @@ import sweep
 
 
 def is_stable() -> Iterator[Row]:
-    for n, count, target in ((4, 2**21, 30), (8, 2**19, 20), (10, 2**15, None), (16, 2**15, 4), (32, 2**12, 2.5), (64, 512, None), (200, 32, None)):
+    for n, count, target in (
+        (4, 2**21, 30),
+        (8, 2**19, 20),
+        (10, 2**15, None),
+        (16, 2**15, 4),
+        (32, 2**12, 2.5),
+        (64, 512, None),
+        (200, 32, None),
+    ):
         A = half_stable(count, n)
         yield compare(f"`is_stable`, n = {n}", partial(sweep.is_stable, A), count, partial(eigvals_seconds, A), target)
 
@@ -31,8 +40,9 @@ def abscissa() -> Iterator[Row]:
 
 
 def _sb01bd_seconds(A: np.ndarray, B: np.ndarray, poles: np.ndarray) -> float:
-    from slycot import sb01bd
+    from slycot import exceptions, sb01bd
 
+    warnings.simplefilter("ignore", exceptions.SlycotWarning)
     n = len(poles)
     return seconds(lambda: [sb01bd(n, 2, n, -1e9, a, b, poles, "C") for a, b in zip(A[:2000], B[:2000])]) / 2000
 
@@ -42,7 +52,9 @@ def place() -> Iterator[Row]:
         random, count = np.random.default_rng(n), 2**17 // n
         A, B = random.standard_normal((count, n, n)), random.standard_normal((count, n, 2))
         poles = np.array([-1 + 1j, -1 - 1j, *-np.linspace(0.5, 3, n - 2)])
-        yield compare(f"`place`, n = {n}", partial(sweep.place, A, B, poles), count, partial(_sb01bd_seconds, A, B, poles), target)
+        yield compare(
+            f"`place`, n = {n}", partial(sweep.place, A, B, poles), count, partial(_sb01bd_seconds, A, B, poles), target
+        )
 
 
 def place_output() -> Iterator[Row]:
@@ -68,7 +80,9 @@ def tune_beta() -> Iterator[Row]:
 
     def peer() -> float:
         times = np.linspace(0, 24, 1024)
-        return seconds(lambda: [control.impulse_response(control.ss(A[i], B[i], C[i], 0), times) for i in range(20)]) / 20
+        return (
+            seconds(lambda: [control.impulse_response(control.ss(A[i], B[i], C[i], 0), times) for i in range(20)]) / 20
+        )
 
     yield compare("`tune_beta`, n = 4", lambda: sweep.tune_beta(A, B, C), count, peer, 100)
 
@@ -83,7 +97,9 @@ def radius() -> Iterator[Row]:
     def ours() -> None:
         assert sweep.radius(plant, controller).summary["closed"] == 1000
 
-    yield compare("`radius`, 1,000 gains", ours, 1000, lambda: seconds(lambda: np.linalg.eigvals(samples)), 1, repeats=1)
+    yield compare(
+        "`radius`, 1,000 gains", ours, 1000, lambda: seconds(lambda: np.linalg.eigvals(samples)), 1, repeats=1
+    )
 
 
 def throughput() -> Iterator[Row]:

@@ -90,6 +90,7 @@ def _run(
     arrays, shape = _stacked(kernel, given)
     (n, m), p = arrays["B"].shape[1:], arrays.get("C", arrays["A"]).shape[1]
     width = paths(n=n, m=m, p=p)
+    has_rare_branches = width == 1 and "tolerance" in options
     batched = Batched(
         f"{kernel.__name__} {options}",
         lambda one, _: kernel.signature.function(**one, **options),
@@ -97,7 +98,9 @@ def _run(
         small=max(1, 64 // width),
         patience=patience,
     )
-    return jax.tree.map(lambda y: y.reshape(shape + y.shape[1:])[()], batched(arrays))
+    return jax.tree.map(
+        lambda y: y.reshape(shape + y.shape[1:])[()], (batched.in_two_passes if has_rare_branches else batched)(arrays)
+    )
 
 
 def _placed(design: Design, poles: Any) -> Design:

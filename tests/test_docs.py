@@ -20,7 +20,9 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, scope = page.read_text("utf-8"), {}
     for language, code in re.findall(r"```(python|toml)\n(.*?)```", text, re.DOTALL):
-        exec(compile(code, page.name, "exec"), scope) if language == "python" else study_from_tables(tomllib.loads(code))
+        exec(compile(code, page.name, "exec"), scope) if language == "python" else study_from_tables(
+            tomllib.loads(code)
+        )
     assert all((page.parent / target).exists() for target in re.findall(r"\]\(([\w./-]+)", text))
 
 
@@ -34,4 +36,6 @@ def test_every_public_name_and_key_is_in_the_manual():
     manual = "".join(page.read_text("utf-8") for page in PAGES)
     assert all(getattr(sweep, name) and name in manual for name in sweep.__all__ if name not in ("Design", "Results"))
     assert set(sweep_kernels.__all__) <= set(sweep.__all__)
-    assert all(f"`{key}`" in manual for table in (ControllerKeys, SamplesKeys, *STAGES.values()) for key in table.model_fields)
+    assert all(
+        f"`{key}`" in manual for table in (ControllerKeys, SamplesKeys, *STAGES.values()) for key in table.model_fields
+    )

@@ -256,7 +256,7 @@ def test_tables_as_people_save_them(tmp_path, text, encoding):
     [
         ("m;γ\n1.234;2\n", "line 2, column 1.*decimals or thousands"),
         ("m\tγ\n1,234\t2\n", "line 2, column 1.*decimals or thousands"),
-        ("m;γ\n1.234;2,5\n", "line 2, column 1.*another decimal mark"),
+        ("m;γ\n1.234;2,5\n", "line 2, column 2.*another decimal mark"),
         ("m,γ\n1,5,2\n", "line 2 has more cells"),
         ("m,γ\n1,2\n3,\n", "line 3, column 2: the cell is empty"),
         ("m,γ\n1,2 kg\n", "not a number"),

@@ -15,6 +15,7 @@ from sweep_kernels.robust.affine import AffineMatrix
 from sweep_kernels.robust.bernstein import exclude_zero
 from sweep_kernels.robust.gradient import abscissa_and_slope, smoothed_gradient
 from sweep_kernels.robust.lyapunov_test import exclude_axis
+from sweep_kernels.stability.rightmost_root import quick_abscissa
 from sweep_kernels.tracing.host import on_host
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -42,6 +43,7 @@ OTHERS = {
     "is_stable": (kernels.is_stable, A),
     "is_stable, large": (kernels.is_stable, -np.eye(12)),
     "abscissa": (kernels.abscissa, A),
+    "quick abscissa": (quick_abscissa, A),
     "stabilize": (lambda A: kernels.stabilize(A, B, C), A),
     "homotopy": (lambda A: kernels.place_output(A, np.eye(6, 2), np.eye(3, 6), -np.arange(1, 7)), np.ones((6, 6))),
     "servo": (lambda A: kernels.tune_beta(A, B, C[:1], F=[[0, 1], [-1, 0]], G=[0, 1]), A),

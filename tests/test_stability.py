@@ -1,13 +1,20 @@
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 
 import sweep
+import sweep_kernels
 from oracles import exactly_stable, third_party
 from sweep.engine.stability import fast_verdicts
 from sweep_kernels.stability.verdict import Verdict
+
+
+def qr_abscissa(A):
+    with jax.enable_x64():
+        return np.asarray(jax.jit(jax.vmap(sweep_kernels.abscissa))(A))
 
 
 def shifted(A, abscissa):
@@ -95,12 +102,13 @@ def test_bad_matrices_are_refused(A):
 
 
 @pytest.mark.parametrize("n", [2, 4, 7])
-def test_own_eigenvalue_iteration(rng, n):
+@pytest.mark.parametrize("route", ["engine", "kernel"])
+def test_own_eigenvalue_iterations(rng, n, route):
     A = rng.standard_normal((5000, n, n))
     A[:1000] = rng.integers(-1, 2, (1000, n, n)) * (rng.random((1000, n, n)) < 0.4)
     A[0], A[1], A[2], A[3] = np.roll(np.eye(n), 1, 0), 0, np.eye(n, k=1), np.nan
     A[1000:2000] *= (units := 10 ** rng.uniform(-8, 8, (1000, n)))[:, :, None] / units[:, None, :]
-    found = sweep.abscissa(A)
+    found = sweep.abscissa(A) if route == "engine" else qr_abscissa(A)
     assert np.isnan(found[3]) and found[:3] == pytest.approx([1, 0, 0], abs=1e-14)
     assert found[1000:] == pytest.approx(np.linalg.eigvals(A[1000:]).real.max(1), abs=1e-10)
     # Sparse integer matrices have Jordan blocks, which any method resolves only to a root of eps.

@@ -184,7 +184,7 @@ def test_a_gain_that_escapes_between_the_times_is_caught():
 
 def test_an_unbounded_transformation_is_caught():
     design = sweep.place_derivative(
-        [[1]], lambda t: jnp.exp(t * t / 8).reshape(1, 1), [-1], times=np.linspace(0, 10, 41)
+        [[1]], lambda t: jnp.exp(-t * t / 8).reshape(1, 1), [-1], times=np.linspace(0, 10, 41)
     )
     assert not design.ok.any() and "grows" in str(design)
 

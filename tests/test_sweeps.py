@@ -53,7 +53,7 @@ def test_a_second_call_compiles_nothing():
 @pytest.mark.parametrize(("n", "k", "count"), [(4, 4, 20_000), (5, 6, 5000), (12, 2, 2000), (200, 64, 12)])
 def test_dense_families_agree_with_lapack(rng, n, k, count):
     A = random_family(rng, n, k, 0.5 if n < 200 else 0.15)
-    result = sweep.verify(affine_plant(A, (1.5 if n < 200 else 1.1) / k**0.5), samples=sweep.Samples(count=count))
+    result = sweep.verify(affine_plant(A, (2.5 if n < 200 else 1.1) / k**0.5), samples=sweep.Samples(count=count))
     stable = np.linalg.eigvals(A[0] + np.tensordot(result.data["theta"].values, A[1:], 1)).real.max(1) < 0
     assert 0 < stable.mean() < 1 and (result.data["stable"] == stable).all()
     assert (result.data["map_counts"].sum(("cell_x", "cell_y"))[:, 1] == stable.sum()).all()
@@ -122,7 +122,7 @@ def test_the_map_of_real_gains_agrees_with_the_exact_discriminant():
         [[1, 1, 1, 0], [0, 0, 1, 0]],
     )
     closed = sympy.Matrix(A) + sympy.Matrix(B) * sympy.Matrix(2, 2, k) * sympy.Matrix(C)
-    target = sympy.Poly(sympy.prod(s - pole for pole in study["controller"]["poles"]), s).all_coeffs()
+    target = sympy.Poly(sympy.prod(s - sympy.Rational(pole) for pole in study["controller"]["poles"]), s).all_coeffs()
     equations = [x - y for x, y in zip(closed.charpoly(s).all_coeffs()[1:], target[1:])]
     quadratic = sympy.Poly(
         sympy.groebner(equations, *k[::2], k[3], k[1], domain=sympy.QQ[a, b].get_field()).exprs[-1], k[1]
@@ -255,7 +255,9 @@ def test_an_index_out_of_range_reads_its_fill_value():
     def plant(k):
         return {"A": jnp.stack([-k, k]).at[jnp.array([7])].get(mode="fill", fill_value=0.0) + k - 1.5}
 
-    result = sweep.verify(sweep.Plant.from_function(plant, unit_parameters("k")), samples=sweep.Samples(points=range(9)))
+    result = sweep.verify(
+        sweep.Plant.from_function(plant, unit_parameters("k")), samples=sweep.Samples(points=range(9))
+    )
     assert result.summary["stable"] == 2
 
 

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .linalg.basic import is_hurried
+
 F = TypeVar("F", bound=Callable[..., Any])
 _SIZES = {"n": "states", "m": "inputs", "p": "outputs", "z": "measured states", "s": "rows in a block"}
 
@@ -61,7 +63,7 @@ def kernel(*, complex_allowed: tuple[str, ...] = ("poles",), **axes: str) -> Cal
         parameters = inspect.signature(function)
 
         @functools.cache
-        def compiled(options: tuple[tuple[str, Any], ...]) -> Callable[..., Any]:
+        def compiled(options: tuple[tuple[str, Any], ...], hurried: bool) -> Callable[..., Any]:
             return jax.jit(_with_reverse_mode(lambda arrays: function(**arrays, **dict(options))))
 
         @functools.wraps(function)
@@ -69,7 +71,7 @@ def kernel(*, complex_allowed: tuple[str, ...] = ("poles",), **axes: str) -> Cal
             given = parameters.bind(*args, **kwargs).arguments
             arrays = {name: as_float64(name, x) for name, x in given.items() if name in axes and x is not None}
             options = tuple((name, x) for name, x in given.items() if name not in arrays)
-            return compiled(options)(signature.fit(arrays, batched=False))
+            return compiled(options, is_hurried())(signature.fit(arrays, batched=False))
 
         checked.signature = signature  # type: ignore[attr-defined]
         return cast(F, checked)

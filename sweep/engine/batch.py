@@ -5,12 +5,15 @@ import threading
 import time
 from collections import OrderedDict
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import Any, Literal
 
 import jax
 import numpy as np
 
+from sweep_kernels import Status
+from sweep_kernels.linalg.basic import hurry
 from sweep_kernels.tracing.host import on_host
 from sweep_kernels.tracing.lanes import vmap_last
 
@@ -22,6 +25,7 @@ _GPU_BATCH = 64
 _GPU_BYTES = 2**28
 _TASK_BYTES = 2**22
 _REMEMBERED = 256
+_LEFT_OPEN, _LEFT_OPEN_SECONDS = 1024, 1.0
 
 
 @dataclass(frozen=True)
@@ -59,8 +63,8 @@ class Layout:
 
 def layout_for(n: int, paths: int = 1) -> Layout:
     """For a kernel that loops over n x n matrices, `paths` at a time. A tile's working set should fit in cache."""
-    tile = 2 ** int(math.log2(max(2**14 / (n * n * paths), 1)))
-    return Layout("lanes", min(tile, 256)) if tile >= 16 else Layout("leading", tile)
+    tile = 2 ** int(math.log2(max(2**13 / (n * n * paths), 1)))
+    return Layout("lanes", min(tile, 512)) if tile >= 8 else Layout("leading", tile)
 
 
 class _Interpreted:
@@ -124,6 +128,21 @@ class Batched:
                 if record.seconds < self.patience:
                     return self._on_host(record, batch, shared, count)
             return self._on_devices(leaves, structure, shared)
+
+    def in_two_passes(self, batch: Any) -> Any:
+        """For designs: a large batch in a hurry first, and then in full whatever that left open."""
+        if len(jax.tree.leaves(batch)[0]) <= self.small:
+            return self(batch)
+        design = replace(self, key=f"hurried {self.key}", function=hurry()(self.function))(batch)
+        in_full, left_open = replace(self, small=_LEFT_OPEN, patience=_LEFT_OPEN_SECONDS), ~design._conclusive
+        # Those that need a search are kept apart, since every system in a tile waits for it.
+        searching = design.status == Status.not_found
+        for rows, kernel in ((left_open & ~searching, in_full), (left_open & searching, self)):
+            if rows.any():
+                again = kernel(jax.tree.map(itemgetter(rows), batch))
+                for whole, part in zip(*map(jax.tree.leaves, (design, again))):
+                    whole[rows] = part
+        return design
 
     def one(self, system: Any, shared: Any = None) -> Any:
         return jax.tree.map(lambda y: y[0], self(jax.tree.map(lambda x: np.asarray(x)[None], system), shared))

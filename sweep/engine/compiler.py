@@ -30,8 +30,8 @@ from ..model.schema import fingerprint
 _IN_MEMORY = 128
 _ON_DISK_BYTES = 400_000_000
 _WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-_OWN_LOOPS = {"xla_cpu_experimental_ynn_fusion_type": ""}
-"""XLA hands sums to a library that is fast on matrix products, but slower than its own loops on short leading axes."""
+_OWN_LOOPS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_disable_hlo_passes": "cse_barrier_expander"}
+"""For the batch-last layout: sums in XLA's own loops, not in its matrix library; and barriers that outlast fusion."""
 
 _programs: OrderedDict[str, Any] = OrderedDict()
 _lock = threading.RLock()

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweep_kernels.linalg.basic import all_finite
-from sweep_kernels.linalg.eigen import eigenvalues as kernel_eigenvalues
+from sweep_kernels.linalg.eigen import eigenvalues
 from sweep_kernels.linalg.entries import is_known, is_zero
 from sweep_kernels.stability.region import Region, loop_verdict
+from sweep_kernels.stability.rightmost_root import quick_abscissa
 from sweep_kernels.stability.verdict import (
     DENSE_UNROLLED,
     SPARSE_UNROLLED,
@@ -28,8 +29,8 @@ from . import second_pass
 from .batch import Batched, Layout, layout_for
 from .runtime import find_devices, float64, in_parallel
 
-_OWN_EIGENVALUES = 10
-"""On a CPU, LAPACK is the faster above this many states."""
+_QUICK_ABSCISSA = 8
+"""Above this many states a CPU uses LAPACK, and a GPU the QR kernel."""
 _SECOND_PASS_BYTES = 2**21
 
 
@@ -68,11 +69,13 @@ def abscissas(A: np.ndarray) -> np.ndarray:
         return second_pass.eigenvalues(A).real.max(-1)
 
     n = A.shape[-1]
-    if len(A) < 4096 or (n > _OWN_EIGENVALUES and find_devices(None)[0].platform == "cpu"):
+    if len(A) < 4096 or (n > _QUICK_ABSCISSA and find_devices(None)[0].platform == "cpu"):
         return _on_threads(with_lapack, A)
-    result = Batched("abscissa", lambda X, _: kernel_eigenvalues(X).real.max(), layout_for(n))(A)
+    quick = n <= _QUICK_ABSCISSA
+    layout = Layout("lanes", 256, 8) if quick else layout_for(n)
+    result = Batched("abscissa", lambda X, _: quick_abscissa(X) if quick else eigenvalues(X).real.max(), layout)(A)
     if (failed := np.isnan(result)).any():
-        result[failed] = with_lapack(A[failed])
+        result[failed] = _on_threads(with_lapack, A[failed])
     return result
 
 
@@ -134,7 +137,10 @@ class Judge:
         """The kernel: a verdict code at one point."""
         if self._graph is None:
             wiring = self.feedback.wiring(jnp.stack(theta) if len(theta) else jnp.zeros(0), gains)
-            code, finite = loop_verdict(wiring.loop(), self.feedback.region, exact=not self._roundings), all_finite(wiring.plant)
+            code, finite = (
+                loop_verdict(wiring.loop(), self.feedback.region, exact=not self._roundings),
+                all_finite(wiring.plant),
+            )
         else:
             flat = [gain.ravel() for gain in jax.tree.leaves(gains)]
             right, sizes, plant = self._graph.outputs

@@ -3,10 +3,10 @@
 import inspect
 import uuid
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
@@ -86,10 +86,11 @@ def family_from_function(function: Callable[..., Any], parameters: tuple[Paramet
         n, m, p = check_shapes({key: x.shape for key, x in shapes.items()})
         dt = dt or call(jnp.asarray(nominal), jnp.array(0.0))[1]
         program = Program(closed)
+        run = program.interpreter(lambda step: partial(step.primitive.bind, **step.params), np.array)
 
     def traced(theta: jax.Array, t: Any) -> System:
         """The function as it was when the plant was made, whatever its variables hold by now."""
-        return complete(dict(zip(shapes, jax.extend.core.jaxpr_as_fun(closed)(theta, jnp.asarray(t, float)))))
+        return complete(dict(zip(shapes, map(jnp.asarray, run(jnp.asarray(theta), jnp.asarray(t, float))))))
 
     read = {slot for step in program.steps for slot in step.inputs} | set(program.results)
     key = fingerprint(dt, list(shapes), digest_parts(closed))

@@ -1,14 +1,16 @@
 """[solvability]: a new design at every sample."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep_kernels import Status
-from sweep_kernels.linalg.basic import norm
+from sweep_kernels import Design, Status
+from sweep_kernels.linalg.basic import hurry
 
 from ..engine.batch import Layout
 from ..engine.store import Outcome
@@ -19,11 +21,19 @@ from .designing import Designing
 from .sweeping import sweep_samples
 
 _FIELDS = ("gain", "derivative_gain", "error", "conditioning", "count", "complete", "beta", "beta_max", "fragility")
+_INTERPRETED, _PIECE = 100_000, 1024
+
+
+def _fields(design: Design) -> dict[str, Any]:
+    fields = {name: value for name in _FIELDS if (value := getattr(design, name)) is not None}
+    return fields | {"outcome": design.status, "gain_norm": (design.gain**2).sum((-2, -1)) ** 0.5}
 
 
 @dataclass(frozen=True, eq=False)
 class _Solve:
     designing: Designing
+    count: int
+    device: str | None
     arguments = None
     outcomes = len(Status)
     success = Status.solved.value
@@ -31,7 +41,7 @@ class _Solve:
 
     @property
     def key(self) -> str:
-        return self.designing.key
+        return f"{self.designing.key} {self._hurried}"
 
     @property
     def layout(self) -> Layout:
@@ -45,15 +55,25 @@ class _Solve:
     def lasting(self) -> bool:
         return not self.designing.family.calls_python
 
+    @property
+    def _hurried(self) -> bool:
+        return self.designing.paths == 1 and self.designing.keys.target != "beta" and self.count > self.small
+
     def kernel(self, theta: list[jax.Array], _: None) -> dict[str, jax.Array]:
-        design = self.designing(jnp.stack(theta) if theta else jnp.zeros(0))
+        with hurry() if self._hurried else nullcontext():
+            design = self.designing(jnp.stack(theta) if theta else jnp.zeros(0))
         if self.designing.family.time_varying:
             design = jax.tree.map(lambda x: x[0], design)
-        fields = {name: value for name in _FIELDS if (value := getattr(design, name)) is not None}
-        return fields | {"outcome": design.status, "gain_norm": norm(design.gain)}
+        return _fields(design) | {"open": ~design._conclusive & self._hurried}
 
     def settle(self, found: dict[str, np.ndarray], points: Callable[[np.ndarray], np.ndarray]) -> int:
-        return 0
+        rows = np.flatnonzero(found["open"])
+        # Whether the full design is compiled depends on the study's size, never on a chunk's.
+        in_full = replace(self.designing.batched(self.device), small=_PIECE if self.count <= _INTERPRETED else 0)
+        for part in np.array_split(rows, -(-len(rows) // _PIECE)) if len(rows) else ():
+            for name, values in _fields(in_full(points(part))).items():
+                found[name][part] = values
+        return len(rows)
 
     def stored(self, found: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         fields = {name: found[name] for name in (*_FIELDS, "gain_norm") if name in found}
@@ -63,7 +83,13 @@ class _Solve:
 def run(context: Context, keys: SolvabilityKeys) -> Outcome:
     designing, sampler = Designing(context.feedback), context.sampler.fewer(keys.count or context.sampler.count)
     designing.prepare()
-    outcome, _ = sweep_samples(context, "solvability", _Solve(designing), sampler, [status.name for status in Status])
+    outcome, _ = sweep_samples(
+        context,
+        "solvability",
+        _Solve(designing, sampler.count, context.runner.worker_device),
+        sampler,
+        [status.name for status in Status],
+    )
     outcome.summary["counts"] = {name: count for name, count in outcome.summary["counts"].items() if count}
     outcome.summary["equation"] = equation(designing.keys)
     return outcome

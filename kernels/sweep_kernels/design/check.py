@@ -18,7 +18,9 @@ from ..linalg.factor import inverse
 from ..linalg.hessenberg import determinants, hessenberg
 from ..tolerances import CONJUGATE, EPS, SAME_POLE
 
-_MARGIN = 1e-3
+_ROUNDINGS = 3
+"""For each state. An eigenvalue solver that checks the loop again makes an error of about this many."""
+_MARGIN = 1e-2
 """A loop that passes by less than this factor has its sensitivity computed, not estimated."""
 _OFFSET = 1e-9 * (0.6 + 0.8j)
 """Where the resolvent is taken beside a simple pole."""
@@ -51,18 +53,18 @@ def _probes(poles: Vector, same: Scalar | Vector | float) -> _Probes:
 
 
 def _prepare(closed: Matrix, size: Matrix, scale: Scalar) -> tuple[Matrix, Scalar]:
-    """The Hessenberg form of the balanced loop in a generic basis, and the size of its rounding errors."""
+    """The Hessenberg form of the balanced loop in a generic basis, and the size of its terms."""
     d = balancing(closed)
     Q = np.linalg.qr(generic(len(closed), len(closed)))[0]
-    return hessenberg(Q.T @ rescale(closed / scale, d) @ Q), EPS * norm(rescale(size / scale, d))
+    return hessenberg(Q.T @ rescale(closed / scale, d) @ Q), norm(rescale(size / scale, d))
 
 
 def pole_sensitivity(closed: Matrix, poles: Vector) -> Vector:
     """An estimate of how far rounding may have moved each computed eigenvalue of a matrix."""
     scale = nonzero(abs(poles).max())
-    H, noise = _prepare(closed, abs(closed), scale)
+    H, terms = _prepare(closed, abs(closed), scale)
     probes = _probes(poles / scale, 0.0)
-    return scale * noise * determinants(H, probes.points)[1] / probes.others
+    return scale * EPS * terms * determinants(H, probes.points)[1] / probes.others
 
 
 def check_poles(closed: Matrix, size: Matrix, poles: Vector, tolerance: float, same: Vector | None = None) -> Check:
@@ -73,7 +75,8 @@ def check_poles(closed: Matrix, size: Matrix, poles: Vector, tolerance: float, s
     closed, size, poles = jax.lax.stop_gradient((closed, size, poles.astype(complex)))
     scale = jnp.where((poles == 0).all(), nonzero(norm(closed)), abs(poles).max())
     poles = poles / scale
-    H, noise = _prepare(closed, size, scale)
+    H, terms = _prepare(closed, size, scale)
+    noise = _ROUNDINGS * len(H) * EPS * terms
     points, multiplicity, others = _probes(poles, SAME_POLE * abs(poles) + (0 if same is None else same / scale))
     values, adjugate_rows = determinants(H, points)
     mismatch = abs(values - (points[:, None] - poles).prod(1))
@@ -98,5 +101,5 @@ def check_poles(closed: Matrix, size: Matrix, poles: Vector, tolerance: float, s
     beside = points + _OFFSET * nonzero(abs(poles))
     adjugates = when(close_call, lambda: jnp.fmax(jax.vmap(adjugate_norm)(beside), adjugate_rows), estimates)
     error, used = judge(adjugates)
-    conditioning = noise / EPS * (adjugates / others / nonzero(abs(poles)) ** (multiplicity - 1)).max()
+    conditioning = terms * (adjugates / others / nonzero(abs(poles)) ** (multiplicity - 1)).max()
     return Check(jnp.where(jnp.isnan(error), jnp.inf, error), conditioning, (error <= tolerance) & (used < 1))

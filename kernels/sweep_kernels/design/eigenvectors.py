@@ -16,6 +16,8 @@ from ..linalg.hessenberg import Staircase
 from ..tolerances import EPS
 
 _SWEEPS = 12
+_SMALL_SWEEPS, _SMALL = 3, 8
+"""Up to _SMALL states, later sweeps gain little, and cost most of the time."""
 _PROGRESS = 1.05
 """Sweeps stop when one raises |det X| by less than this factor."""
 
@@ -23,12 +25,11 @@ _PROGRESS = 1.05
 def _subspaces(form: Staircase, poles: Vector, free: Vector, to_staircase: Matrix) -> Array:
     """For each pole, the projector on its possible eigenvectors. A fixed mode is given the uncontrollable states."""
     index = jnp.arange(len(poles))[:, None]
-    identity = jnp.eye(len(poles))
+    moved = jnp.where(index < form.order, form.A @ to_staircase, to_staircase)
 
     def projector(pole: Scalar, is_free: Scalar) -> Matrix:
-        rows = jnp.where(index < form.order, form.A - pole * identity, identity)
-        constraints = jnp.where(is_free, jnp.where(index < form.inputs, 0, rows), identity * (index < form.order))
-        return null_projector(constraints @ to_staircase)
+        reached = jnp.where(index < form.order, to_staircase, 0)
+        return null_projector(jnp.where(is_free, jnp.where(index < form.inputs, 0, moved - pole * reached), reached))
 
     return jax.vmap(projector)(poles, free)
 
@@ -65,8 +66,9 @@ def _independent_vectors(projectors: Array, kinds: Vector) -> Matrix:
         return count + 1, growths.prod(), vectors, duals
 
     vectors = mirror(generic(n, n) + 1j * abs(kinds)[:, None] * generic(n, n, seed=1))
+    most = _SMALL_SWEEPS if n <= _SMALL else _SWEEPS
     start = 0, jnp.array(jnp.inf), vectors, inverse(vectors.T)
-    return mirror(lax.while_loop(lambda state: (state[0] < _SWEEPS) & (state[1] > _PROGRESS), sweep, start)[2])
+    return mirror(lax.while_loop(lambda state: (state[0] < most) & (state[1] > _PROGRESS), sweep, start)[2])
 
 
 def eigenvector_gain(form: Staircase, poles: Vector, spread: Vector, free: Vector, weights: Vector) -> Matrix:

@@ -162,7 +162,9 @@ def tuned(
         error=gains.defect(chosen),
         conditioning=gains.conditioning,
         beta=jnp.where(keep | (reason == Reason.checked), chosen, jnp.nan),
-        beta_max=jnp.where(applies & (reason != Reason.unconfirmed), beta_max, jnp.where(reason == Reason.zero_static_gain, 0, jnp.nan)),
+        beta_max=jnp.where(
+            applies & (reason != Reason.unconfirmed), beta_max, jnp.where(reason == Reason.zero_static_gain, 0, jnp.nan)
+        ),
         test=jnp.where(applies, test, jnp.nan),
     )
 

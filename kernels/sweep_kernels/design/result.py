@@ -59,6 +59,13 @@ class Design:
         """Whether the status is `solved`."""
         return self._reason == Reason.checked.value
 
+    @property
+    def _conclusive(self) -> Any:
+        """Whether a design made in a hurry is what it would have been otherwise."""
+        if self.complete is None:
+            return self.ok | (self.status == Status.invalid.value)
+        return (self.complete & (self.status != Status.ill_conditioned.value)) | (self.status == Status.invalid.value)
+
     def __repr__(self) -> str:
         if not isinstance(self._reason, np.ndarray | np.generic | jax.Array) or isinstance(
             self._reason, jax.core.Tracer

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..boundary import InputError, kernel
-from ..linalg.basic import Matrix, Scalar, Vector, all_finite, choose, nonzero, norm, square
+from ..linalg.basic import Matrix, Scalar, Vector, all_finite, choose, is_hurried, nonzero, norm, square
 from ..linalg.hessenberg import Staircase
 from ..linalg.polynomial import from_roots
 from ..tolerances import PLACEMENT
@@ -70,6 +70,9 @@ def _search(pair: Split, poles: Vector, free: Vector, attempt: Callable[[Matrix]
         apart = jnp.where(stage == 0, poles, spread(poles, free, _NEARLY_REPEATED, _SPREAD))
         gain = eigenvector_gain(pair.form, poles, apart, free, jnp.where(stage == 0, pair.states, 1))
         return attempt(jnp.where(pair.form.inputs > 1, gain, unique))
+
+    if is_hurried():
+        return tried(jnp.array(0))
 
     def improve(state: tuple[Scalar, Any]) -> tuple[Scalar, Any]:
         stage, best = state

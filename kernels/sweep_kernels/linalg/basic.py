@@ -1,7 +1,9 @@
 """Masks, guarded arithmetic and control flow: what replaces `if` in code that must run under vmap."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
@@ -70,11 +72,33 @@ def choose(condition: Scalar, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+_hurried: ContextVar[bool] = ContextVar("hurried", default=False)
+
+
+@contextmanager
+def hurry() -> Iterator[None]:
+    """Trace kernels without their rare branches. Where a system needs one it gets no verdict, and must be run again.
+
+    In a batch, a branch that one system in a hundred needs is paid for by all, and by the compiler.
+    """
+    token = _hurried.set(True)
+    try:
+        yield
+    finally:
+        _hurried.reset(token)
+
+
+def is_hurried() -> bool:
+    return _hurried.get()
+
+
 def when(condition: Scalar, compute: Callable[[], T], otherwise: T) -> T:
-    """compute() if the condition holds, else `otherwise`.
+    """compute() if the condition holds, else `otherwise`. In a hurry, NaN stands in for compute().
 
     Under vmap `lax.cond` always runs both branches. A loop of zero or one turns runs only if some system needs it.
     """
+    if is_hurried():
+        return jax.tree.map(lambda x: jnp.where(condition, jnp.nan, x), otherwise)
     return lax.while_loop(lambda state: state[0], lambda _: (jnp.array(False), compute()), (condition, otherwise))[1]
 
 

@@ -8,7 +8,7 @@ The last variable is a frequency on [0, inf], written as the ratio u / v.
 """
 
 import functools
-from math import comb
+from math import comb, prod
 
 import jax.numpy as jnp
 import numpy as np
@@ -86,7 +86,8 @@ def _variation(values: Array, axis: int) -> Scalar:
     """How much the polynomials change along an axis, each relative to its largest coefficient."""
     if values.shape[axis] == 1:
         return jnp.array(0.0)
-    steps = abs(jnp.diff(values, axis=axis)).reshape(len(values), -1)
+    slabs = values.reshape(len(values), -1, values.shape[axis], prod(values.shape[axis + 1 :]))
+    steps = abs(jnp.diff(slabs, axis=2)).reshape(len(values), -1)
     return (values.shape[axis] - 1) * (steps.max(1)).sum()
 
 

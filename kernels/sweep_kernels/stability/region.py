@@ -81,10 +81,12 @@ def _with_margin(loop: Loop) -> Matrix:
 
 
 def loop_verdict(loop: Loop, region: Region, *, exact: bool) -> Scalar:
-    """The fast test of a loop. It is `exact` if `right` is all there is to it. What is not finite is undecided."""
+    """The fast test of a loop. It is `exact` if `right` is all there is to it."""
     code = jnp.int8(Verdict.stable)
     for part in region.loops(loop):
-        matrix = part.right if exact and part.left is None else _with_margin(part)
+        if exact and part.left is None:
+            return verdict(part.right)
+        matrix = _with_margin(part)
         new = jnp.where(all_finite(matrix), verdict(matrix), jnp.int8(Verdict.undecided))
         code = jnp.where((code == Verdict.unstable) | (new == Verdict.stable), code, new)
     return code

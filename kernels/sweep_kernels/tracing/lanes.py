@@ -77,7 +77,15 @@ def _loop(equation: Any, values: Sequence[Array], width: int) -> list[Array]:
         updated = zip(body(*values[first:second], *state), state, equation.outvars)
         return with_test([keep_stopped(going, _widen(new, v.aval, width), old) for new, old, v in updated])
 
-    return lax.while_loop(lambda carry: carry[0].any(), turn, with_test(values[second:]))[1]
+    def run(start: tuple[Array, list[Array]]) -> list[Array]:
+        return lax.while_loop(lambda carry: carry[0].any(), turn, start)[1]
+
+    start = with_test(values[second:])
+    read = {slot for step in Program(options["body_jaxpr"]).steps for slot in step.inputs}
+    if read.isdisjoint(range(second - first, len(values) - first)):
+        # XLA would move a body that reads no state out of its loop, and so run a rare branch every time.
+        return lax.cond(start[0].any(), run, lambda start: start[1], start)
+    return run(start)
 
 
 def _contract(equation: Any, values: Sequence[Array], width: int) -> Array:
@@ -110,7 +118,12 @@ def _batched(equation: Any, values: Sequence[Array], flags: list[bool], width: i
 
     match name:
         case _ if name in _ELEMENTWISE.split() or (name == "bitcast_convert_type" and x.ndim == rank + 1):
-            return bind(*(jnp.broadcast_to(x, shape) for x in widened()))
+            # XLA would compute a broadcast operand again for each of its uses, unless told to store it.
+            reused = [
+                flag and v.aval.size < output.size and v.aval.dtype != bool for flag, v in zip(flags, equation.invars)
+            ]
+            operands = [lax.optimization_barrier(x) if store else x for x, store in zip(widened(), reused)]
+            return bind(*(jnp.broadcast_to(x, shape) for x in operands))
         case _ if name in _KEEP_PARAMETERS.split() or name in ("concatenate", "stack", "unstack"):
             return bind(*widened())
         case "broadcast_in_dim":

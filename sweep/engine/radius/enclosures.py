@@ -98,7 +98,13 @@ def _power(x: Enclosure, p: float) -> Enclosure:
     x = _only_where(((x.low >= 0) | float(p).is_integer()) & ((near > 0) | (p > 0)), x)
     bounds = None if p % 2 else (np.minimum(near**p, far**p) + 0 * x.low, np.maximum(near**p, far**p))
     curvature = abs(p * (p - 1)) * np.maximum(near ** (p - 2), far ** (p - 2))
-    return _smooth(x, lambda t: t**p, lambda t: p * np.where(t == 0, 0, t ** (p - 1) if float(p).is_integer() else t**p / t), curvature, bounds)
+    return _smooth(
+        x,
+        lambda t: t**p,
+        lambda t: p * np.where(t == 0, 0, t ** (p - 1) if float(p).is_integer() else t**p / t),
+        curvature,
+        bounds,
+    )
 
 
 def _contains(x: Enclosure, phase: float, period: float) -> np.ndarray:

@@ -54,7 +54,7 @@ class Guardian:
         roundings = len(monomials) + 4 * int(monomials.sum(1).max()) + 2
 
         self.highest_frequency = np.inf if shape[-1] > 1 else 0.0
-        self.cost = 4e-6 + self.size * (6e-8 if max(shape[1:]) > 3 else 4e-7)
+        self.cost = 4e-6 + self.size * 2e-7
         small = self.size <= _SMALL_TENSOR
         self.batch = 1024 if small else max(1, min(64, 4 ** int(math.log(2e6 / self.size, 4))))
         layout = Layout("lanes", 64, 4) if small else Layout("leading", self.batch)

@@ -13,7 +13,7 @@ from .boxes import Boxes, beyond_ball
 from .symbolic import Formulas, Pencil, flat_inputs
 from .witness import Loops
 
-_WIDTH_SHARE = 0.5
+_WIDTH_SHARE = 0.15
 """Width itself is to blame too: a narrow feature between the samples shows in no slope."""
 
 
@@ -75,7 +75,6 @@ class LyapunovTest:
         if len(rows):
             proved[rows], blame[rows, :-1] = self._kernel((left[0] if left else None, right, outside))
         widths = boxes.half_width * self.formulas.used
-        blame[~np.isfinite(blame)] = 0
-        blame /= blame.sum(1, keepdims=True) + 1e-300
-        blame[:, :-1] += _WIDTH_SHARE * widths / (widths.sum(1, keepdims=True) + 1e-300)
+        rates = np.where(np.isfinite(blame), blame, 0)[:, :-1] / (boxes.half_width + 1e-300)
+        blame[:, :-1] = widths * (rates / (rates.max(1, keepdims=True) + 1e-300) + _WIDTH_SHARE)
         return proved, blame

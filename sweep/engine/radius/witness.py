@@ -18,6 +18,7 @@ _SHELL_RATIO = 1.25
 _PRECISION = 1e-7
 _FINAL_PRECISION = 1e-12
 _GENERATIONS = 150
+_HALVINGS = 52
 
 
 class Space:
@@ -110,6 +111,7 @@ class Witnesses:
         cost = max(1.0, (self.space.judge.feedback.order / 10) ** 2.5)
         self._population = int(np.clip(2048 / count / cost, 6 * min(k, 4), 512))
         self._precision = _PRECISION if count <= 16 else min(tolerance / 30, 1e-3)
+        self._lookahead = min(1e-4, tolerance / 50)
         self.stable_centre = loops.verdicts(np.arange(count), np.zeros((count, k)), confirm=True) == Verdict.stable
         self.found = Found(np.where(self.stable_centre, np.inf, 0), np.zeros((count, k)))
 
@@ -170,8 +172,11 @@ class Witnesses:
         distance = self.space.length(delta)
         order = np.argsort(-distance)
         order = order[distance[order] < self.found.distance[owner[order]]]
+        self._record(owner[order], delta[order])
+
+    def _record(self, owner: np.ndarray, delta: np.ndarray) -> None:
         found = Found(self.found.distance.copy(), self.found.delta.copy())
-        found.distance[owner[order]], found.delta[owner[order]] = distance[order], delta[order]
+        found.distance[owner], found.delta[owner] = self.space.length(delta), delta
         self.found = found
 
     def _improve(self, active: np.ndarray, first_step: float) -> None:
@@ -197,8 +202,16 @@ class Witnesses:
             step[active] *= np.where(gained, 0.9, 0.3)
 
     def sharpen(self) -> None:
-        """Move the witnesses right up to the border. Among many, only those beyond a singular point are moved."""
+        """Move the witnesses right up to the border; among many, only those at a singular point."""
         owner = np.flatnonzero(self.stable_centre & np.isfinite(self.found.distance))
-        singular = owner[self.loops.crossed(owner, self.found.delta[owner]).any(1)]
-        owner = owner if self._precision == _PRECISION else singular
-        self._narrow(owner, self.found.delta[owner], _FINAL_PRECISION)
+        if self._precision == _PRECISION:
+            self._narrow(owner, self.found.delta[owner], _FINAL_PRECISION)
+        # Just short of a singular point, rounding already hides stability. The point itself is the better witness.
+        far = self.found.delta[owner] * (1 + self._lookahead)
+        singular = self.loops.crossed(owner, far).any(1)
+        owner, near, far = owner[singular], 0 * far[singular], far[singular]
+        for _ in range(_HALVINGS if len(owner) else 0):
+            middle = (near + far) / 2
+            crossed = self.loops.crossed(owner, middle).any(1, keepdims=True)
+            near, far = np.where(crossed, near, middle), np.where(crossed, middle, far)
+        self._record(owner, far)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...boundary import kernel
-from ...linalg.basic import Matrix, Scalar, Vector, all_finite, choose, norm, pick, ranks, when
+from ...linalg.basic import Matrix, Scalar, Vector, all_finite, choose, is_hurried, norm, pick, ranks, when
 from ...linalg.factor import regular_inverse
 from ...tolerances import PLACEMENT
 from ..check import Check, check_poles
@@ -23,8 +23,8 @@ from .start_solutions import START_SOLUTIONS
 
 _MOST_MINORS_TESTED = 70
 _SAME_GAIN = 1e-6
-_WELL_POSED = 1e-4
-"""Above this pivot the algebra is accurate, and a search could add nothing to an exhaustive list."""
+_NEAR_MISS = 1e-3
+"""A gain that misses by less is the right one, and too sensitive for a search to do better."""
 
 
 def through_feedthrough(K: Matrix, D: Matrix | None) -> Matrix:
@@ -35,13 +35,13 @@ def through_feedthrough(K: Matrix, D: Matrix | None) -> Matrix:
     return regular_inverse(identity + K @ D, identity + abs(K) @ abs(D)) @ K
 
 
-def _algebra(scaled: Scaled) -> tuple[Candidates, Scalar]:
-    """The gains that the invariant equations yield, for m <= p, and whether those equations are well conditioned."""
+def _algebra(scaled: Scaled) -> Candidates:
+    """The gains that the invariant equations yield, for m <= p."""
     (n, m), p = scaled.plant.B.shape, len(scaled.plant.C)
     no = jnp.array(False)
     nothing = Candidates(jnp.full((STARTS if m * p == n else 1, m, p), jnp.nan), no, no)
     if m > 1 and minor_count(m, p) > _MOST_MINORS_TESTED:
-        return nothing, no
+        return nothing
     system = equations(scaled)
     if m == 1:
         found = linear_gain(system, m, p)
@@ -51,7 +51,7 @@ def _algebra(scaled: Scaled) -> tuple[Candidates, Scalar]:
         found = homotopy_gains(system, m, p)
     else:
         found = nothing._replace(exhaustive=system.inconsistent)
-    return found, system.smallest > _WELL_POSED
+    return found
 
 
 def _sizes(gains: Array) -> Vector:
@@ -93,7 +93,7 @@ def _place_wide(A: Matrix, B: Matrix, C: Matrix, poles: Vector, D: Matrix | None
     finite = all_finite(plant, poles)
     poles, conjugate = paired(poles)
     scaled = scale_plant(A, B, C, poles)
-    found, well_posed = _algebra(scaled)
+    found = _algebra(scaled)
     count = len(found.gains)
 
     def searched() -> Array:
@@ -112,12 +112,13 @@ def _place_wide(A: Matrix, B: Matrix, C: Matrix, poles: Vector, D: Matrix | None
         )
 
     def unsettled(state: tuple[Scalar, tuple[Array, Check]]) -> Scalar:
-        stage, (gains, check) = state
-        settled = check.passed.any() | (found.exhaustive & (well_posed | jnp.isnan(gains).all()))
+        stage, (_, check) = state
+        settled = found.exhaustive | (check.error < _NEAR_MISS).any() | check.passed.any()
         return (stage == 0) | ((stage == 1) & ~settled & finite & conjugate)
 
     nothing = found.gains, Check(jnp.zeros(count), jnp.zeros(count), jnp.zeros(count, bool))
-    _, (gains, check) = lax.while_loop(unsettled, attempt, (jnp.array(0), nothing))
+    first = jnp.array(0), nothing
+    _, (gains, check) = attempt(first) if is_hurried() else lax.while_loop(unsettled, attempt, first)
 
     solved = check.passed.any()
     order = _order(check.passed | ~solved, gains, count)

@@ -27,7 +27,7 @@ def seconds(work: Callable[[], Any], repeats: int = 3) -> float:
 def compare(
     case: str, ours: Callable[[], Any], count: int, peer: Callable[[], float], target: float | None, repeats: int = 3
 ) -> Row:
-    """peer() gives the peer's seconds for one system. The first run of ours is not timed, but its compiling is listed."""
+    """peer() gives its seconds for one system. Our first run is not timed, but its compiling is listed."""
     before = compiler.seconds_compiling
     ours()
     compiling = compiler.seconds_compiling - before

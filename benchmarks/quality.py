@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from common import Row, affine_plant, random_family
-from oracles import THIRD_PARTY, cases, exactly_stable, margin_plant
 from scipy import optimize
 
 import sweep
+from common import Row, affine_plant, random_family
+from oracles import THIRD_PARTY, cases, exactly_stable, margin_plant
 
 
 def _bracket(plant: sweep.Plant, **keys: object) -> Row:

@@ -11,6 +11,7 @@ sys.path.append(str(ROOT / "tests"))
 os.environ.setdefault("SWEEP_CACHE_DIR", "")
 
 import jax  # noqa: E402
+
 import quality  # noqa: E402
 import scale  # noqa: E402
 import speed  # noqa: E402

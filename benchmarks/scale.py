@@ -9,9 +9,8 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from common import Row
-
 import sweep
+from common import Row
 from sweep.engine import compiler
 
 CONFIGS = Path(__file__).parents[1] / "configs"

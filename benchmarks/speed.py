@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-from common import Row, affine_plant, compare, eigvals_seconds, half_stable, random_family, seconds
 from scipy import optimize
 
 import sweep
+from common import Row, affine_plant, compare, eigvals_seconds, half_stable, random_family, seconds
 
 
 def is_stable() -> Iterator[Row]:

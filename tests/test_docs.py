@@ -4,10 +4,10 @@ import re
 import tomllib
 
 import pytest
-from oracles import ROOT
 
 import sweep
 import sweep_kernels
+from oracles import ROOT
 from sweep.model.controller import ControllerKeys
 from sweep.model.samples import SamplesKeys
 from sweep.model.study import STAGES, study_from_tables

@@ -239,6 +239,7 @@ def listed(tmp_path, text, encoding="utf-8", **keys):
     "text",
     [
         "m,γ\n1.5,-2\n3,0.25\n",
+        "# m γ\n1.5 -2\n# 7 7\n3 0.25\n",
         "Γ;M\r\n-2;1,5\r\n0,25;3\r\n",
         "Run 7, by the lab\n\nnote\tm (kg)\tγ\na\t1,5\t−2\n\t\t\nb\t3\t2,5E-1\n",
         'sep=;\n"m";"γ"\n"1.5";"-2"\n"3";".25"',
@@ -260,6 +261,8 @@ def test_tables_as_people_save_them(tmp_path, text, encoding):
         ("m,γ\n1,5,2\n", "line 2 has more cells"),
         ("m,γ\n1,2\n3,\n", "line 3, column 2: the cell is empty"),
         ("m,γ\n1,2 kg\n", "not a number"),
+        ("m,γ\n1,2\n#N/A,3\n", "line 3, column 1"),
+        ("m,γ\n#DIV/0!,#DIV/0!\n1,2\n", "line 2, column 1"),
         ("m,x\n1,2\n", 'no column is headed "γ"'),
         ("m,m,γ\n1,2,3\n", "which column"),
         ("1,2\n3,4\n", "headings"),

@@ -78,7 +78,7 @@ def test_dense_affine_family_of_eight_states(rng):
 @pytest.mark.parametrize("norm", [2, "inf"])
 @pytest.mark.parametrize("blind", [False, True])
 def test_the_lower_bound_never_passes_an_island(rng, monkeypatch, island, norm, blind):
-    """The damping is negative in a disc a thousandth of the radius across. A blind proof gets no help from witnesses."""
+    """The damping is negative in a disc a thousandth of the radius across. A blind proof gets no witnesses."""
     if blind:
         monkeypatch.setattr(Witnesses, "offer", lambda *_: None)
     x, y = np.random.default_rng(len(island)).uniform(0.4, 0.9, 2) * rng.choice([-1, 1], 2)

@@ -14,6 +14,7 @@ from .text_files import read_text
 
 _NUMBER = re.compile(r"[-+]?(?:(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:e[-+]?[0-9]+)?|nan|inf|infinity)", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/?[AVD]|N/?A|n/a|NULL")
 _SEPARATORS = ("\t", ";", "|", ",")
 
 
@@ -34,11 +35,19 @@ def _split(text: str, separator: str) -> list[Line]:
         lines = [Line(reader.line_num, [_clean(cell) for cell in cells]) for cells in reader]
     except csv.Error as error:
         raise InputError(f"line {reader.line_num}: {error}. Is a quotation mark left open?") from None
-    return [line for line in lines if any(line.cells) and not line.cells[0].startswith(("#", "%"))]
+    kept, in_data = [], False
+    for number, cells in (line for line in lines if any(line.cells)):
+        comment = cells[0].startswith(("#", "%")) and not _SPREADSHEET_ERROR.fullmatch(cells[0])
+        # numpy.savetxt writes the headings as a comment.
+        line = Line(number, [*filter(None, [cells[0].lstrip("#% ")]), *cells[1:]] if comment else cells)
+        if not comment or (line.cells and not in_data and not has_number(line)):
+            kept.append(line)
+            in_data |= has_number(line)
+    return kept
 
 
 def read_lines(path: Path, decimal: str | None) -> tuple[list[Line], str]:
-    """The cells of each line that is neither empty nor a comment, and the separator between them."""
+    """The cells of each line that may hold headings or data, and the separator between them."""
     text = read_text(path, limits.FILE_BYTES)
     if declared := re.match(r'"?sep=(.)"?\n', text):
         return _split("\n" + text[declared.end() :], declared[1]), declared[1]
@@ -57,7 +66,8 @@ def read_lines(path: Path, decimal: str | None) -> tuple[list[Line], str]:
 
 
 def has_number(line: Line) -> bool:
-    return any(map(_NUMBER.fullmatch, line.cells))
+    """Or what a spreadsheet puts in place of one, which must not pass for a title."""
+    return any(_NUMBER.fullmatch(cell) or _SPREADSHEET_ERROR.fullmatch(cell) for cell in line.cells)
 
 
 def to_numbers(lines: list[Line], columns: list[int], separator: str, decimal: str | None) -> np.ndarray:

@@ -51,7 +51,7 @@ def _ray_radius(closed: np.ndarray, directions: np.ndarray) -> float:
 
 
 def refine() -> Iterator[Row]:
-    for seed in range(4):
+    for seed in range(3):
         A, random = random_family(4, 2, seed), np.random.default_rng(seed)
         B, C, angles = (
             random.standard_normal((4, 2)),

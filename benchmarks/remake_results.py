@@ -1,7 +1,6 @@
-"""Remake results/ from the studies in configs/, or from those named: each one's summary and its plots."""
+"""Remake results/ from the studies in configs/: each one's summary and its plots."""
 
 import shutil
-import sys
 import tempfile
 from pathlib import Path
 
@@ -10,18 +9,17 @@ import sweep
 ROOT = Path(__file__).parents[1]
 
 
-def main(names: list[str]) -> None:
-    for study in sorted((ROOT / "configs").glob("*.toml")):
-        if names and study.stem not in names:
-            continue
-        with tempfile.TemporaryDirectory() as folder:
-            print(f"{study.name}\n{sweep.run(study, folder)}\n", flush=True)
-            target = ROOT / "results" / study.stem
-            shutil.rmtree(target, ignore_errors=True)
-            target.mkdir(parents=True)
-            for path in (Path(folder, "summary.json"), *Path(folder).glob("*.png")):
-                shutil.copy(path, target)
+def remake(study: Path) -> sweep.Results:
+    with tempfile.TemporaryDirectory() as folder:
+        results = sweep.run(study, folder)
+        target = ROOT / "results" / study.stem
+        shutil.rmtree(target, ignore_errors=True)
+        target.mkdir(parents=True)
+        for path in (Path(folder, "summary.json"), *Path(folder).glob("*.png")):
+            shutil.copy(path, target)
+    return results
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    for study in sorted((ROOT / "configs").glob("*.toml")):
+        print(f"{study.name}\n{remake(study)}\n", flush=True)

@@ -9,8 +9,8 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-import sweep
 from common import Row
+from remake_results import remake
 from sweep.engine import compiler
 
 CONFIGS = Path(__file__).parents[1] / "configs"
@@ -54,6 +54,7 @@ def waiting() -> Iterator[Row]:
                 "import sweep; sweep.place([[0, 1], [0, 0]], [0, 1], [-1, -2])",
             ],
             "`sweep demo`, cold": ["-m", "sweep", "demo", "--out", Path(folder, "first")],
+            "the same command again": ["-m", "sweep", "demo", "--out", Path(folder, "first")],
             "`sweep demo`, cached, into a new folder": ["-m", "sweep", "demo", "--out", Path(folder, "second")],
         }
         for name, arguments in commands.items():
@@ -63,7 +64,7 @@ def waiting() -> Iterator[Row]:
 def studies() -> Iterator[Row]:
     for path in sorted(CONFIGS.glob("*.toml")):
         started, before = time.perf_counter(), compiler.seconds_compiling
-        results = sweep.run(path)
+        results = remake(path)
         verify = results["verify"].summary if "verify" in results else None
         yield {
             "study": path.stem,

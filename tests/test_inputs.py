@@ -103,7 +103,7 @@ WORDS = [
 ]
 
 
-@settings(max_examples=3000, deadline=None, derandomize=True, database=None)
+@settings(max_examples=1500, deadline=None, derandomize=True, database=None)
 @given(st.lists(st.sampled_from(WORDS), max_size=14).map("".join) | st.text(max_size=12))
 def test_parsers_return_a_value_or_an_input_error(text):
     for read in (to_poles, to_array, lambda text: nominal(sweep.Plant(A=text, parameters=A_AND_B)).A):

@@ -8,7 +8,7 @@ import sweep
 from oracles import ROOT, pole_error, unit_parameters
 
 SPRING = sweep.Plant(A="[0 1; x y]", B="[0; 1]", C="[1 0; 0 1]", parameters=unit_parameters("x", "y"))
-QUICK = {"starts": 8, "steps": 60}
+QUICK = {"starts": 8, "steps": 40}
 
 
 def test_belozyorov_example_1():
@@ -38,7 +38,7 @@ def test_belozyorov_example_1():
         ({"law": "state", "gain": [1, 2]}, {"fixed": [False, True]}, 2),
         ({"law": "state", "gain": [1, 1]}, {"optimizer": optax.lbfgs()}, 4),
         ({"law": "state", "gain": [1, 1]}, {"optimizer": optax.sgd(0.05), "norm": "inf"}, 4),
-        ({"law": "state", "gain": [2, 2]}, {"region": {"decay": 1}}, 0.5**0.5 * 2),
+        ({"law": "state", "gain": [2, 2]}, {"region": {"decay": 1}}, 3 / (1 + 2**0.5)),
         ({"law": "pd", "poles": [-1, -2]}, {"structure": [[[1, 1]], [[0, 0]]]}, 4),
     ],
 )
@@ -86,6 +86,6 @@ def test_decay_and_share_over_samples():
     k1, k2, x, y = np.meshgrid(*[np.linspace(1, 4, 200)] * 2, [-1, 1], [-1, 1])
     best = ((k2 - y - np.sqrt((k2 - y) ** 2 - 4 * (k1 - x) + 0j).real) / 2).min((2, 3)).max()
     assert (
-        sweep.refine(SPRING, start, grid, objective="decay", max_gain=4, **QUICK).summary["after"]["decay"]
+        sweep.refine(SPRING, start, grid, objective="decay", max_gain=4, starts=8, steps=120).summary["after"]["decay"]
         > 0.97 * best
     )

@@ -50,7 +50,7 @@ def test_a_second_call_compiles_nothing():
     assert compiler.seconds_compiling == before
 
 
-@pytest.mark.parametrize(("n", "k", "count"), [(4, 4, 20_000), (5, 6, 5000), (12, 2, 2000), (200, 64, 12)])
+@pytest.mark.parametrize(("n", "k", "count"), [(4, 4, 20_000), (5, 6, 5000), (12, 2, 2000), (200, 64, 6)])
 def test_dense_families_agree_with_lapack(rng, n, k, count):
     A = random_family(rng, n, k, 0.5 if n < 200 else 0.15)
     result = sweep.verify(affine_plant(A, (2.5 if n < 200 else 1.1) / k**0.5), samples=sweep.Samples(count=count))

@@ -1,12 +1,14 @@
 """Gradient ascent on a gain from many starts at once, alternating with a search for the worst parameters."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from scipy import special
 
 from sweep_kernels.robust.gradient import abscissa_and_slope
 from sweep_kernels.tracing.host import on_host
@@ -23,6 +25,8 @@ _SAME_RAY = 0.97
 _WORKING_SAMPLES = 24
 _REFRESH = 10
 _SNAPSHOTS = 8
+_FIRST_STEP, _STEP_DECAY = 0.15, 0.02
+_AVERAGINGS = 150
 _CULLS = (0.35, 0.6, 0.8)
 
 
@@ -165,6 +169,21 @@ class SampleObjective:
         return Pieces(score, np.zeros((len(x), 1)), slope)
 
 
+def _along_ridge(pieces: Pieces, reach: float, blocked: Callable[[np.ndarray], np.ndarray]) -> Pieces:
+    """The pieces as they weigh after the best step of this length, not before it.
+
+    The plain gradient zigzags across a ridge where pieces meet. This one runs along it.
+    """
+    weights = special.softmax(-pieces.values, axis=1)
+    for i in range(_AVERAGINGS):
+        gradient = (weights[:, None] @ pieces.slopes)[:, 0]
+        step = reach * _unit(gradient * ~blocked(gradient))
+        ahead = pieces.values + (pieces.slopes @ step[..., None])[..., 0]
+        ahead = np.exp(ahead.min(1, keepdims=True) - ahead)
+        weights += (ahead / ahead.sum(1, keepdims=True) - weights) / (i / 2 + 2)
+    return pieces._replace(values=-np.log(weights + 1e-300), slopes=pieces.slopes * ~blocked(gradient)[:, None])
+
+
 def _stepper(optimizer: Any, x: np.ndarray, pieces: Pieces, *, own: bool) -> tuple[Any, Callable[..., Any]]:
     """The optimiser's state for every start, and (state, x, values, slopes) -> (state, change)."""
     optimizer = optax.with_extra_args_support(optimizer)
@@ -201,7 +220,7 @@ def ascend(
     report: Callable[[float], None],
 ) -> Ascent:
     own = optimizer is None
-    optimizer = optax.adam(optax.exponential_decay(0.08, steps, 0.02), b1=0.6, b2=0.9) if own else optimizer
+    optimizer = optax.sgd(optax.exponential_decay(_FIRST_STEP, steps, _STEP_DECAY), momentum=0.3) if own else optimizer
     history, state, step = np.zeros((steps + 1, len(x))), None, None
     best, best_score = np.repeat(x[None], _SNAPSHOTS, 0), np.full((_SNAPSHOTS, len(x)), -np.inf)
     for i in range(steps + 1):
@@ -211,6 +230,7 @@ def ascend(
         better = pieces.score > best_score[period]
         best[period, better], best_score[period, better] = x[better], pieces.score[better]
         pieces = pieces._replace(slopes=space.along_constraints(x, pieces.slopes))
+        pieces = _along_ridge(pieces, _FIRST_STEP * _STEP_DECAY ** (i / steps), partial(space.at_bound, x))
         if step is None:
             state, step = _stepper(optimizer, x, pieces, own=own)
         state, change = step(state, x, *pieces[1:])

@@ -102,6 +102,10 @@ class GainSpace:
     def clip(self, x: Any, xp: Any = np) -> Any:
         return xp.where(self.free, xp.clip(x, -self.bound / self.units, self.bound / self.units), self.origin)
 
+    def at_bound(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """The entries that cannot move that way."""
+        return (abs(x * self.units) >= self.bound) & (x * direction > 0)
+
     def _pole_equations(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Residuals that vanish if the nominal poles are kept, and their Jacobians by the free entries."""
         assert self._points is not None

@@ -103,7 +103,7 @@ def block_coefficients(
     `solvents`: matrices L with L^n + L^(n-1) G_1 + ... + G_n = 0, or with the factors swapped if `side` is "right".
 
     >>> block_coefficients([-1, -2, -3, -4], block_size=2).tolist()
-    [[[4.0, 0.0], [0.0, 6.0]], [[3.0, 0.0], [0.0, 8.0]]]
+    [[[6.0, 0.0], [0.0, 4.0]], [[8.0, 0.0], [0.0, 3.0]]]
     """
     if form not in ("grouped", "chain") or side not in ("left", "right"):
         raise InputError(

@@ -41,8 +41,10 @@ def _alone(loops: Loops, limit: float) -> np.ndarray:
     """(parameter, down or up): the value at which each fails while the others stay nominal, found by search."""
     family, k = loops.space.family, loops.space.dimensions
     distances = np.tile(shells(limit), (2 * k, 1))
-    down, up = loops.crossings(np.zeros(2 * k, int), np.concatenate([-np.eye(k), np.eye(k)]), distances, 22).reshape(
-        2, k
+    down, up = (
+        loops.crossings(np.zeros(2 * k, int), np.concatenate([-np.eye(k), np.eye(k)]), distances, 24)
+        .round(5)
+        .reshape(2, k)
     )
     return np.column_stack([family.nominal - family.scale * down, family.nominal + family.scale * up])
 

@@ -156,7 +156,8 @@ def _batched(equation: Any, values: Sequence[Array], flags: list[bool], width: i
             return _scan(equation, values, flags, width)
         case "while":
             return _loop(equation, values, width)
-    return jax.vmap(bind, [-1 if flag else None for flag in flags], -1)(*values)
+    leading = [jnp.moveaxis(x, -1, 0) if flag else x for x, flag in zip(values, flags)]
+    return jax.vmap(bind, [0 if flag else None for flag in flags], -1)(*leading)
 
 
 def _interpret(program: Program, width: int) -> Callable[..., list[Array]]:

@@ -14,6 +14,12 @@ from remake_results import remake
 from sweep.engine import compiler
 
 CONFIGS = Path(__file__).parents[1] / "configs"
+# A child's peak starts at its parent's, so the command is started from a small process, not from this large one.
+_MEASURE = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 _FOUR_STATES = """
 [parameters]
 mb = { nominal = 300, percent = 30 }
@@ -30,10 +36,9 @@ def _command(*arguments: object, cache: str = "") -> tuple[float, float]:
     """Seconds, and peak memory in MB."""
     started = time.perf_counter()
     environment = os.environ | {"SWEEP_CACHE_DIR": cache}
-    process = subprocess.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL, env=environment)
-    _, status, usage = os.wait4(process.pid, 0)
-    assert status == 0, arguments
-    return time.perf_counter() - started, usage.ru_maxrss / 1024
+    command = [sys.executable, "-c", _MEASURE, sys.executable, *map(str, arguments)]
+    peak = int(subprocess.check_output(command, env=environment))
+    return time.perf_counter() - started, peak / 1024
 
 
 def memory() -> Iterator[Row]:

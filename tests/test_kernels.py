@@ -85,7 +85,7 @@ def test_jit_vmap_grad_matches_finite_differences(name, rng):
 
 
 def test_one_bad_plant_does_not_end_a_users_batch():
-    stack = np.stack([A, np.nan * A, A + 9 * np.eye(3)])
+    stack = np.stack([A - 2 * np.eye(3), np.nan * A, A + 9 * np.eye(3)])
     assert jax.jit(jax.vmap(kernels.is_stable))(stack).tolist() == [True, False, False]
     design = jax.jit(jax.vmap(lambda A: kernels.place(A, B[:, 0], POLES)))(stack)
     assert design.status.tolist() == [kernels.Status.solved, kernels.Status.invalid, kernels.Status.solved]

@@ -12,7 +12,7 @@ from ..linalg.basic import Matrix, Scalar, Vector, norm, power_of_two
 from ..linalg.hessenberg import characteristic_polynomial
 from ..tolerances import EPS
 
-_ACCURACY = 1e-9
+_ACCURACY = 3e-11
 _Complex = tuple[Vector, Vector]
 """Real and imaginary parts. XLA does not vectorise its own complex type on a CPU."""
 

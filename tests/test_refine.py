@@ -8,7 +8,7 @@ import sweep
 from oracles import ROOT, pole_error, unit_parameters
 
 SPRING = sweep.Plant(A="[0 1; x y]", B="[0; 1]", C="[1 0; 0 1]", parameters=unit_parameters("x", "y"))
-QUICK = {"starts": 8, "steps": 40}
+QUICK = {"starts": 8, "steps": 60}
 
 
 def test_belozyorov_example_1():

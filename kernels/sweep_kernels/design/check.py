@@ -73,7 +73,7 @@ def check_poles(closed: Matrix, size: Matrix, poles: Vector, tolerance: float, s
     Poles within `same` of each other count as one repeated pole.
     """
     closed, size, poles = jax.lax.stop_gradient((closed, size, poles.astype(complex)))
-    scale = jnp.where((poles == 0).all(), nonzero(norm(closed)), abs(poles).max())
+    scale = jnp.where((poles == 0).all(), jnp.minimum(nonzero(norm(closed)), 1), abs(poles).max())
     poles = poles / scale
     H, terms = _prepare(closed, size, scale)
     noise = _ROUNDINGS * len(H) * EPS * terms

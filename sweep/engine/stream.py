@@ -158,7 +158,7 @@ class Sink(Protocol):
 
 def run_sweep(label: str, sweep: Sweep, sink: Sink, runner: Runner) -> Tally:
     done, tally, damaged = sink.resume(sweep)
-    for chunk in sweep.stream(damaged, runner):
+    for chunk in sweep.stream(damaged, runner) if damaged else ():
         sink.write(sweep, chunk)
     total = sweep.sampler.count
     runner.progress(label, min(done * sweep.chunk_size, total), total)

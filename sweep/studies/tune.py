@@ -12,7 +12,6 @@ from sweep_kernels.design.status import Reason
 from sweep_kernels.stability.verdict import Verdict
 from sweep_kernels.tracing.host import on_host
 
-from ..engine import second_pass
 from ..engine.radius.bracket import bracket
 from ..engine.store import Outcome
 from ..model.laws import tuner
@@ -52,8 +51,7 @@ def _candidates(betas: np.ndarray, certified: list[list[float]], stable: list[li
 
 def _over_family(context: Context, theta: np.ndarray, gains: dict[str, np.ndarray]) -> tuple[float, float, float]:
     """The share that is stable, the worst decay rate, and the worst among the stable."""
-    matrices = context.judge.matrices(theta, gains)
-    decay = -second_pass.eigenvalues(matrices).real.max(-1)
+    decay = -context.judge.poles(theta, gains).real.max(-1)
     stable = context.judge.verdicts(theta, gains) == Verdict.stable
     return stable.mean(), np.fmin.reduce(decay), decay[stable].min() if stable.any() else -np.inf
 
@@ -86,9 +84,9 @@ def run(context: Context, keys: TuneKeys) -> Outcome:
             summary | {"reason": Reason(obstacle).advice} | context.describe_gains(None), context.dataset({})
         )
 
-    def nominally_stable(K: np.ndarray) -> np.ndarray:
+    def nominally_stable(K: np.ndarray, *, confirm: bool = False) -> np.ndarray:
         points = np.tile(family.nominal, (len(K), 1))
-        return judge.careful(points, context.gains | {"gain": K}, confirm=False) == Verdict.stable
+        return judge.careful(points, context.gains | {"gain": K}, confirm=confirm) == Verdict.stable
 
     betas = rate * _GRID
     certified = _intervals(betas, lambda b: scanned(b / rate)[2] < 1, tests < 1)
@@ -117,9 +115,7 @@ def run(context: Context, keys: TuneKeys) -> Outcome:
             raise KeyboardInterrupt
         variables |= {"lower": ("beta", found.lower), "upper": ("beta", found.upper)}
 
-    usable = (test < 1) & (
-        judge.careful(np.tile(family.nominal, (len(K), 1)), context.gains | {"gain": K}) == Verdict.stable
-    )
+    usable = (test < 1) & nominally_stable(K, confirm=True)
     chosen = np.lexsort((worst_stable, share, usable))[-1]
     reason = Reason.checked if usable.any() else Reason.unconfirmed if certified else Reason.no_beta
     gains = context.gains | {"gain": K[chosen]} if usable.any() else None

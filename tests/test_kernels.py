@@ -9,6 +9,7 @@ from scipy import linalg, optimize
 import sweep
 import sweep_kernels as kernels
 from sweep.engine.batch import Layout
+from sweep_kernels.design.check import check_poles
 from sweep_kernels.design.response import constant_response
 from sweep_kernels.linalg.exponential import expm
 from sweep_kernels.robust.affine import AffineMatrix
@@ -16,6 +17,7 @@ from sweep_kernels.robust.bernstein import exclude_zero
 from sweep_kernels.robust.gradient import abscissa_and_slope, smoothed_gradient
 from sweep_kernels.robust.lyapunov_test import exclude_axis
 from sweep_kernels.stability.rightmost_root import quick_abscissa
+from sweep_kernels.stability.verdict import stable_by_eigenvalues
 from sweep_kernels.tracing.host import on_host
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -90,6 +92,16 @@ def test_one_bad_plant_does_not_end_a_users_batch():
     design = jax.jit(jax.vmap(lambda A: kernels.place(A, B[:, 0], POLES)))(stack)
     assert design.status.tolist() == [kernels.Status.solved, kernels.Status.invalid, kernels.Status.solved]
     assert design.gain[2] == pytest.approx(sweep.place(stack[2], B[:, 0], POLES).gain)
+
+
+def test_a_loop_that_is_not_finite_passes_no_check_in_a_large_batch():
+    def checks(closed):
+        return check_poles(closed, abs(closed), jnp.array([-1.0, -2]), 1e-6).passed, stable_by_eigenvalues(closed)
+
+    stack = np.tile(np.diag([-1.0, -2]), (5000, 1, 1))
+    stack[::2] = np.nan
+    for passed in jax.jit(jax.vmap(checks))(stack):
+        assert passed.tolist() == [False, True] * 2500
 
 
 def test_the_layout_of_a_gpu_gives_the_same_results(rng, monkeypatch):

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep_kernels.linalg.basic import all_finite
+from sweep_kernels.linalg.basic import all_finite, highest
 from sweep_kernels.linalg.eigen import eigenvalues
 from sweep_kernels.linalg.entries import is_known, is_zero
 from sweep_kernels.stability.region import Region, loop_verdict
@@ -73,7 +73,7 @@ def abscissas(A: np.ndarray) -> np.ndarray:
         return _on_threads(with_lapack, A)
     quick = n <= _QUICK_ABSCISSA
     layout = Layout("lanes", 256, 8) if quick else layout_for(n)
-    result = Batched("abscissa", lambda X, _: quick_abscissa(X) if quick else eigenvalues(X).real.max(), layout)(A)
+    result = Batched("abscissa", lambda X, _: quick_abscissa(X) if quick else highest(eigenvalues(X).real), layout)(A)
     if (failed := np.isnan(result)).any():
         result[failed] = _on_threads(with_lapack, A[failed])
     return result

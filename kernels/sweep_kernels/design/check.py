@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..linalg.balance import balancing, rescale
-from ..linalg.basic import Matrix, Scalar, Vector, generic, nonzero, norm, when
+from ..linalg.basic import Matrix, Scalar, Vector, generic, highest, nonzero, norm, when
 from ..linalg.factor import inverse
 from ..linalg.hessenberg import determinants, hessenberg
 from ..tolerances import CONJUGATE, EPS, SAME_POLE
@@ -90,7 +90,7 @@ def check_poles(closed: Matrix, size: Matrix, poles: Vector, tolerance: float, s
         """The error, and the largest share of a stable pole's distance from the border that it may have used up."""
         change = (mismatch + noise * adjugates) / others
         used = change / (room / 2) ** multiplicity
-        return (change / nonzero(abs(poles)) ** (multiplicity - 1)).max(), used.max()
+        return highest(change / nonzero(abs(poles)) ** (multiplicity - 1)), highest(used)
 
     def adjugate_norm(z: Scalar) -> Scalar:
         return norm(inverse(z * jnp.eye(len(H)) - H)) * abs((z - poles).prod())

@@ -16,7 +16,7 @@ from jax import lax
 
 from ..boundary import InputError, kernel
 from ..linalg.balance import balance_plant
-from ..linalg.basic import Matrix, Scalar, Vector, all_finite, nonzero, norm
+from ..linalg.basic import Matrix, Scalar, Vector, all_finite, highest, nonzero, norm
 from ..linalg.factor import regular_inverse, row_basis
 from ..linalg.polynomial import powers
 from ..stability.verdict import stable_by_eigenvalues
@@ -99,7 +99,7 @@ def family(part: System, F: Matrix | None = None, G: Matrix | None = None) -> Fa
         return (F + G @ static @ gain(beta)) / beta + identity
 
     def defect(beta: Scalar) -> Scalar:
-        return abs(powers(nilpotent(beta), identity, order + 1)[-1]).sum(1).max() + rounding
+        return highest(abs(powers(nilpotent(beta), identity, order + 1)[-1]).sum(1)) + rounding
 
     def test(beta: Scalar) -> Scalar:
         K, N = gain(beta), nilpotent(beta)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..linalg.basic import Matrix, Scalar, Vector, all_finite, nonzero, norm
+from ..linalg.basic import Matrix, Scalar, Vector, all_finite, highest, nonzero, norm
 from ..linalg.factor import eliminate, inverse, row_basis
 from ..linalg.polynomial import companion, from_roots, toeplitz
 from ..tolerances import CLEAR, CONJUGATE
@@ -139,7 +139,7 @@ def place_time_varying(
         (vanishes[2], Reason.singular_plant),
         ((poles == 0).any() | vanishes[1], Reason.gain_escapes),
         (grows, Reason.unbounded_transformation),
-        (~(design.error.max() <= tolerance), Reason.inaccurate),
+        (~(highest(design.error) <= tolerance), Reason.inaccurate),
     )
 
     def at_one_time(instant: Instant) -> Design:

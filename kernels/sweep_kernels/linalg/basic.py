@@ -43,6 +43,11 @@ def power_of_two(x: Array) -> Array:
     return nonzero(lax.bitcast_convert_type(bits & (0x7FF << 52), jnp.float64))
 
 
+def highest(x: Array) -> Scalar:
+    """The maximum, or NaN if there is one. On large batches XLA's own reduction skips NaN, which would pass a test."""
+    return jnp.where(jnp.isnan(x).any(), jnp.nan, x.max())
+
+
 def largest(x: Vector) -> Vector:
     """A mask that is true at the first largest entry. Indexing by mask avoids a gather under vmap."""
     index = jnp.arange(len(x))

@@ -6,7 +6,20 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..tolerances import EPS, RANK
-from .basic import Matrix, Scalar, Vector, batch_first, largest, nonzero, norm, pick, power_of_two, square, unit
+from .basic import (
+    Matrix,
+    Scalar,
+    Vector,
+    batch_first,
+    highest,
+    largest,
+    nonzero,
+    norm,
+    pick,
+    power_of_two,
+    square,
+    unit,
+)
 
 
 def eliminate(A: Matrix, B: Matrix) -> tuple[Matrix, Vector]:
@@ -48,7 +61,7 @@ def regular_inverse(A: Matrix, magnitude: Matrix | None = None) -> Matrix:
     result = inverse(rows[:, None] * A) * rows
     amplification = abs(result) @ magnitude
     weights = amplification @ (amplification @ amplification.sum(1))
-    return jnp.where((amplification @ weights / weights).max() * 4 * len(A) * EPS < 1, result, jnp.nan)
+    return jnp.where(highest(amplification @ weights / weights) * 4 * len(A) * EPS < 1, result, jnp.nan)
 
 
 class RowBasis(NamedTuple):

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from ..linalg.balance import balancing, rescale
-from ..linalg.basic import Matrix, Scalar, norm
+from ..linalg.basic import Matrix, Scalar, highest, norm
 from ..linalg.eigen import eigenvalues
 from ..linalg.lyapunov import lyapunov
 
@@ -32,6 +32,6 @@ def abscissa_and_slope(matrix: Callable[[Any], Matrix], x: Any, smoothing: Scala
     A, pull_back = jax.vjp(matrix, x)
     d = balancing(A)
     A = rescale(A, d)
-    abscissa = eigenvalues(A).real.max()
+    abscissa = highest(eigenvalues(A).real)
     shift = abscissa + jnp.maximum(smoothing, _LEAST_SMOOTHING * norm(A))
     return abscissa, pull_back(rescale(smoothed_gradient(A, shift), d))[0]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from ..boundary import kernel
 from ..linalg.balance import balance
-from ..linalg.basic import Matrix, Scalar, norm
+from ..linalg.basic import Matrix, Scalar, highest, norm
 from ..linalg.eigen import eigenvalues
 from ..tolerances import STABILITY_BAND
 from .routh import Rows, operations, routh_test
@@ -51,7 +51,7 @@ def unrolled_verdict(A: Rows, sizes: Rows | None = None, roundings: int = 0) -> 
 def stable_by_eigenvalues(A: Matrix) -> Scalar:
     """Whether every eigenvalue is left of the axis by more than rounding could move a well-conditioned one."""
     A = balance(A)
-    return eigenvalues(A).real.max() < -STABILITY_BAND * len(A) * norm(A)
+    return highest(eigenvalues(A).real) < -STABILITY_BAND * len(A) * norm(A)
 
 
 @kernel(A="nn")
@@ -66,4 +66,4 @@ def is_stable(A: Matrix) -> Scalar:
 @kernel(A="nn")
 def abscissa(A: Matrix) -> Scalar:
     """The largest real part of the eigenvalues of A; NaN if A is not finite."""
-    return eigenvalues(A).real.max()
+    return highest(eigenvalues(A).real)

@@ -28,9 +28,9 @@ def compare(
     case: str, ours: Callable[[], Any], count: int, peer: Callable[[], float], target: float | None, repeats: int = 3
 ) -> Row:
     """peer() gives its seconds for one system. Our first run is not timed, but its compiling is listed."""
-    before = compiler.seconds_compiling
+    before = compiler.programs.seconds
     ours()
-    compiling = compiler.seconds_compiling - before
+    compiling = compiler.programs.seconds - before
     each, theirs = seconds(ours, repeats) / count, peer()
     return {
         "case": case,

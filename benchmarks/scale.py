@@ -68,12 +68,12 @@ def waiting() -> Iterator[Row]:
 
 def studies() -> Iterator[Row]:
     for path in sorted(CONFIGS.glob("*.toml")):
-        started, before = time.perf_counter(), compiler.seconds_compiling
+        started, before = time.perf_counter(), compiler.programs.seconds
         results = remake(path)
         verify = results["verify"].summary if "verify" in results else None
         yield {
             "study": path.stem,
             "seconds": time.perf_counter() - started,
-            "compile, s": compiler.seconds_compiling - before,
+            "compile, s": compiler.programs.seconds - before,
             "second pass, %": verify and 100 * verify["second_pass"] / verify["samples"],
         }

@@ -91,16 +91,19 @@ def _run(
     (n, m), p = arrays["B"].shape[1:], arrays.get("C", arrays["A"]).shape[1]
     width = paths(n=n, m=m, p=p)
     has_rare_branches = width == 1 and "tolerance" in options
+    # Poles that are the same for all are then sorted and probed once a tile, not once a system.
+    shared = (
+        {"poles": arrays.pop("poles")[0]} if "poles" in arrays and not arrays["poles"].strides[0] and all(shape) else {}
+    )
     batched = Batched(
         f"{kernel.__name__} {options}",
-        lambda one, _: kernel.signature.function(**one, **options),
+        lambda one, shared: kernel.signature.function(**one, **shared, **options),
         layout_for(n, width),
         small=max(1, 64 // width),
         patience=patience,
     )
-    return jax.tree.map(
-        lambda y: y.reshape(shape + y.shape[1:])[()], (batched.in_two_passes if has_rare_branches else batched)(arrays)
-    )
+    results = (batched.in_two_passes if has_rare_branches else batched)(arrays, shared)
+    return jax.tree.map(lambda y: y.reshape(shape + y.shape[1:])[()], results)
 
 
 def _placed(design: Design, poles: Any) -> Design:

@@ -1,6 +1,7 @@
 """The `sweep` command. Nothing heavy is imported until a command needs it."""
 
 import argparse
+import gc
 import io
 import os
 import sys
@@ -38,20 +39,20 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="store_true", help="print the version")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
 
-    def command(name: str, action: Any, summary: str, examples: str) -> argparse.ArgumentParser:
+    def add(name: str, action: Any, summary: str, examples: str) -> argparse.ArgumentParser:
         added = commands.add_parser(
             name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.", epilog=examples, **style
         )
         added.set_defaults(action=action)
         return added
 
-    demo = command("demo", _demo, "run a whole study of the quadruple tank", "example:\n  sweep demo --out tank")
-    run = command("run", _run, "run a study file", _RUN_EXAMPLES)
-    new = command("new", _new, "write a commented study file to start from", f"examples: {', '.join(_examples())}")
-    check = command(
+    demo = add("demo", _demo, "run a whole study of the quadruple tank", "example:\n  sweep demo --out tank")
+    run = add("run", _run, "run a study file", _RUN_EXAMPLES)
+    new = add("new", _new, "write a commented study file to start from", f"examples: {', '.join(_examples())}")
+    check = add(
         "check", _check, "read and explain a study file, computing nothing", "example:\n  sweep check study.toml"
     )
-    export = command(
+    export = add(
         "export",
         _export,
         "write a run's samples or gain schedule to a file",
@@ -201,3 +202,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         _say(str(error))
         return _BAD_INPUT
+
+
+def command() -> int:
+    """`main`, in a process of its own. There, collecting the libraries' objects would cost seconds and free nothing."""
+    gc.set_threshold(50_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()

@@ -51,7 +51,7 @@ OTHERS = {
     "servo": (lambda A: kernels.tune_beta(A, B, C[:1], F=[[0, 1], [-1, 0]], G=[0, 1]), A),
     "bernstein": (lambda X: exclude_zero(X[None], X[None], 1, np.array([[0, 1.0]]), np.array([0, 1.0]), np.ones(2)), A),
     "lyapunov": (lambda A: exclude_axis(BOX, BOX._replace(centre=A), np.ones(3)), A),
-    "slopes": (lambda A: abscissa_and_slope(lambda X: X, A, 0.1), A),
+    "slopes": (lambda A: abscissa_and_slope(A, 0.1), A),
     "response": (lambda A: constant_response(kernels.design.loops.System(A, B, C, B), A[0], 0.1, 5, discrete=False), A),
 }
 

@@ -45,9 +45,9 @@ def test_a_second_call_compiles_nothing():
 
     run([1, 1], count=5000)
     sweep.is_stable(np.zeros((5000, 2, 2)))
-    before = compiler.seconds_compiling
+    before = compiler.programs.seconds
     assert run([2, 3], count=70_001, seed=5) == 70_001 and not sweep.is_stable(np.zeros((70_001, 2, 2))).any()
-    assert compiler.seconds_compiling == before
+    assert compiler.programs.seconds == before
 
 
 @pytest.mark.parametrize(("n", "k", "count"), [(4, 4, 20_000), (5, 6, 5000), (12, 2, 2000), (200, 64, 6)])

@@ -1,19 +1,18 @@
 """Gradient ascent on a gain from many starts at once, alternating with a search for the worst parameters."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from scipy import special
 
 from sweep_kernels.robust.gradient import abscissa_and_slope
+from sweep_kernels.robust.ridge import along_ridge
 from sweep_kernels.tracing.host import on_host
 
-from .batch import layout_for
+from .batch import Batched, Layout, layout_for
 from .gain_space import GainSpace
 from .radius.witness import Loops, Space
 from .stability import Judge
@@ -24,26 +23,39 @@ _LOOK_AT = np.array([0.2, 0.4, 0.6, 0.75, 0.9, 1.0, 1.1, 1.25, 1.5, 2.0, 3.5])
 _SAME_RAY = 0.97
 _WORKING_SAMPLES = 24
 _REFRESH = 10
+_ON_HOST = 2**14
 _SNAPSHOTS = 8
 _FIRST_STEP, _STEP_DECAY = 0.15, 0.02
-_AVERAGINGS = 150
 _CULLS = (0.35, 0.6, 0.8)
+_RIDGE = Batched("ridge", lambda one, reach: along_ridge(one[0], one[1], reach, one[2]), Layout("lanes", 32), small=0)
 
 
 class Slopes:
-    """The abscissa of the loop, with its smoothed gradients by the gain and by the parameters."""
+    """The abscissa of the loop, with its smoothed gradients by the gain and by the parameters.
+
+    The costly kernel sees only matrices, so it is compiled once for all plants of a size.
+    """
 
     def __init__(self, judge: Judge, space: GainSpace) -> None:
         self.space, feedback = space, judge.feedback
 
-        def slopes(point: tuple[Any, ...], _: None) -> Any:
-            return abscissa_and_slope(lambda x: feedback.region.matrix(feedback.loop(*x)), point[:2], point[2])
+        def matrix(theta: jax.Array, gains: Any) -> jax.Array:
+            return feedback.region.matrix(feedback.loop(theta, gains))
 
         order = feedback.order * (1 + 2 * bool(feedback.region.damping))
-        self._kernel = judge.batched("slopes", slopes, layout_for(order, 2), small=0 if order <= 12 else 4096)
+        layout = layout_for(order, 2)
+        self._matrix = judge.batched("region matrix", lambda x, _: matrix(*x), layout, small=_ON_HOST)
+        self._pull_back = judge.batched(
+            "pull back", lambda x, _: jax.vjp(matrix, *x[:2])[1](x[2]), layout, small=_ON_HOST
+        )
+        self._slope = Batched(
+            "slope", lambda x, _: abscissa_and_slope(*x), layout, _ON_HOST * (order > 12), device=judge.device
+        )
 
     def __call__(self, theta: np.ndarray, x: np.ndarray, smoothing: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        abscissa, (by_theta, by_gains) = self._kernel((theta, self.space.gains(x), np.broadcast_to(smoothing, len(x))))
+        gains = self.space.gains(x)
+        abscissa, by_entries = self._slope((self._matrix((theta, gains)), np.broadcast_to(smoothing, len(x))))
+        by_theta, by_gains = self._pull_back((theta, gains, by_entries))
         by_x = self.space.flat(by_gains) * self.space.units
         return np.nan_to_num(abscissa, nan=np.inf), *(
             np.nan_to_num(g, nan=0, posinf=0, neginf=0) for g in (by_theta, by_x)
@@ -87,13 +99,13 @@ class RadiusObjective:
     def copy_starts(self, source: np.ndarray) -> None:
         self.rays, self.radius = self.rays[source], self.radius[source]
 
-    def _nearest_rays(self, loops: Loops) -> tuple[np.ndarray, np.ndarray]:
+    def _nearest_rays(self, loops: Loops, halvings: int) -> tuple[np.ndarray, np.ndarray]:
         starts, k = loops.count, self.space.dimensions
         nearby = self.space.on_sphere(self.rays + 0.15 * self.random.standard_normal(self.rays.shape))
         rays = np.concatenate([self.rays, nearby, self._scattered(starts)], axis=1)
         owner = np.repeat(np.arange(starts), rays.shape[1])
         distances = np.minimum(self.radius[owner, None] * _LOOK_AT, self.limit)
-        reach = loops.crossings(owner, rays.reshape(-1, k), distances, 8).reshape(starts, -1)
+        reach = loops.crossings(owner, rays.reshape(-1, k), distances, halvings).reshape(starts, -1)
         order = np.argsort(reach, axis=1, kind="stable")
         rays, reach = np.take_along_axis(rays, order[..., None], 1), np.take_along_axis(reach, order, 1)
         repeated = (np.tril(_unit(rays) @ _unit(rays).swapaxes(1, 2), -1) > _SAME_RAY).any(2)
@@ -106,7 +118,7 @@ class RadiusObjective:
         family, starts, k = self.space.family, len(x), self.space.dimensions
         loops = Loops(self.space, self.slopes.space.gains(x), np.tile(family.nominal, (starts, 1)))
         stable = ~loops.fail(np.arange(starts), np.zeros((starts, k)))
-        rays, reach = self._nearest_rays(loops)
+        rays, reach = self._nearest_rays(loops, round(3 + 4.5 * progress))
         hit = np.isfinite(reach) & stable[:, None]
         delta = np.where(hit, reach, 0)[..., None] * rays
         smoothing = np.repeat(np.where(stable, 1e-3, 0.3) * self.rate, _RAYS)
@@ -169,21 +181,6 @@ class SampleObjective:
         return Pieces(score, np.zeros((len(x), 1)), slope)
 
 
-def _along_ridge(pieces: Pieces, reach: float, blocked: Callable[[np.ndarray], np.ndarray]) -> Pieces:
-    """The pieces as they weigh after the best step of this length, not before it.
-
-    The plain gradient zigzags across a ridge where pieces meet. This one runs along it.
-    """
-    weights = special.softmax(-pieces.values, axis=1)
-    for i in range(_AVERAGINGS):
-        gradient = (weights[:, None] @ pieces.slopes)[:, 0]
-        step = reach * _unit(gradient * ~blocked(gradient))
-        ahead = pieces.values + (pieces.slopes @ step[..., None])[..., 0]
-        ahead = np.exp(ahead.min(1, keepdims=True) - ahead)
-        weights += (ahead / ahead.sum(1, keepdims=True) - weights) / (i / 2 + 2)
-    return pieces._replace(values=-np.log(weights + 1e-300), slopes=pieces.slopes * ~blocked(gradient)[:, None])
-
-
 def _stepper(optimizer: Any, x: np.ndarray, pieces: Pieces, *, own: bool) -> tuple[Any, Callable[..., Any]]:
     """The optimiser's state for every start, and (state, x, values, slopes) -> (state, change)."""
     optimizer = optax.with_extra_args_support(optimizer)
@@ -229,8 +226,8 @@ def ascend(
         history[i], period = pieces.score, min(i * _SNAPSHOTS // steps, _SNAPSHOTS - 1)
         better = pieces.score > best_score[period]
         best[period, better], best_score[period, better] = x[better], pieces.score[better]
-        pieces = pieces._replace(slopes=space.along_constraints(x, pieces.slopes))
-        pieces = _along_ridge(pieces, _FIRST_STEP * _STEP_DECAY ** (i / steps), partial(space.at_bound, x))
+        slopes, reach = space.along_constraints(x, pieces.slopes), _FIRST_STEP * _STEP_DECAY ** (i / steps)
+        pieces = Pieces(pieces.score, *_RIDGE((pieces.values, slopes, space.walls(x)), reach))
         if step is None:
             state, step = _stepper(optimizer, x, pieces, own=own)
         state, change = step(state, x, *pieces[1:])

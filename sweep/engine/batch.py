@@ -3,7 +3,7 @@
 import math
 import threading
 import time
-from collections import OrderedDict
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from operator import itemgetter
@@ -14,17 +14,15 @@ import numpy as np
 
 from sweep_kernels import Status
 from sweep_kernels.linalg.basic import hurry
-from sweep_kernels.tracing.host import on_host
 from sweep_kernels.tracing.lanes import vmap_last
 
-from .compiler import compiled
+from .compiler import compiled, interpreted
 from .runtime import find_devices, float64, in_parallel
 
 _GPU_BATCH = 64
 """A GPU gets this many times the CPU's batch, as one tile, within _GPU_BYTES of input."""
 _GPU_BYTES = 2**28
 _TASK_BYTES = 2**22
-_REMEMBERED = 256
 _LEFT_OPEN, _LEFT_OPEN_SECONDS = 1024, 1.0
 
 
@@ -67,15 +65,8 @@ def layout_for(n: int, paths: int = 1) -> Layout:
     return Layout("lanes", min(tile, 512)) if tile >= 8 else Layout("leading", tile)
 
 
-class _Interpreted:
-    """What is known of one kernel on the host: its traces, by padded size, and the time spent in them."""
-
-    def __init__(self) -> None:
-        self.traces: dict[int, Callable[..., Any]] = {}
-        self.seconds = 0.0
-
-
-_interpreted: OrderedDict[Any, _Interpreted] = OrderedDict()
+_host_seconds: Counter[Any] = Counter()
+"""What each kernel that may lose patience has spent on the host."""
 _staging = threading.local()
 
 
@@ -120,26 +111,25 @@ class Batched:
                 return jax.tree.map(
                     lambda y: np.zeros((0, *y.shape), y.dtype), jax.eval_shape(self.function, one, shared)
                 )
-            if count <= self.small:
-                shapes = tuple((x.shape[1:], x.dtype) for x in leaves), tuple(x.shape for x in jax.tree.leaves(shared))
-                record = _interpreted.setdefault((self.key, structure, shapes), _Interpreted())
-                if len(_interpreted) > _REMEMBERED:
-                    _interpreted.popitem(last=False)
-                if record.seconds < self.patience:
-                    return self._on_host(record, batch, shared, count)
+            kernel = self.key, tuple(x.shape[1:] for x in leaves)
+            if count <= self.small and _host_seconds[kernel] < self.patience:
+                results, seconds = self._on_host(batch, shared, count)
+                if self.patience < math.inf:
+                    _host_seconds[kernel] += seconds
+                return results
             return self._on_devices(leaves, structure, shared)
 
-    def in_two_passes(self, batch: Any) -> Any:
+    def in_two_passes(self, batch: Any, shared: Any) -> Any:
         """For designs: a large batch in a hurry first, and then in full whatever that left open."""
         if len(jax.tree.leaves(batch)[0]) <= self.small:
-            return self(batch)
-        design = replace(self, key=f"hurried {self.key}", function=hurry()(self.function))(batch)
+            return self(batch, shared)
+        design = replace(self, key=f"hurried {self.key}", function=hurry()(self.function))(batch, shared)
         in_full, left_open = replace(self, small=_LEFT_OPEN, patience=_LEFT_OPEN_SECONDS), ~design._conclusive
         # Those that need a search are kept apart, since every system in a tile waits for it.
         searching = design.status == Status.not_found
         for rows, kernel in ((left_open & ~searching, in_full), (left_open & searching, self)):
             if rows.any():
-                again = kernel(jax.tree.map(itemgetter(rows), batch))
+                again = kernel(jax.tree.map(itemgetter(rows), batch), shared)
                 for whole, part in zip(*map(jax.tree.leaves, (design, again))):
                     whole[rows] = part
         return design
@@ -147,17 +137,14 @@ class Batched:
     def one(self, system: Any, shared: Any = None) -> Any:
         return jax.tree.map(lambda y: y[0], self(jax.tree.map(lambda x: np.asarray(x)[None], system), shared))
 
-    def _on_host(self, record: _Interpreted, batch: Any, shared: Any, count: int) -> Any:
+    def _on_host(self, batch: Any, shared: Any, count: int) -> tuple[Any, float]:
         size = min(4 ** math.ceil(math.log(count, 4) - 1e-9), self.small)
         batch = jax.tree.map(lambda x: x[0] if size == 1 else padded(x, size), batch)
-        if size not in record.traces:
-            record.traces[size] = on_host(
-                self.function if size == 1 else jax.vmap(self.function, (0, None)), batch, shared
-            )
+        function = self.function if size == 1 else jax.vmap(self.function, (0, None))
+        run = interpreted(f"{self.key} {size}", function, batch, shared, lasting=self.lasting)
         started = time.perf_counter()
-        results = record.traces[size](batch, shared)
-        record.seconds += time.perf_counter() - started
-        return jax.tree.map(lambda y: y[None] if size == 1 else y[:count], results)
+        results = jax.tree.map(lambda y: y[None] if size == 1 else y[:count], run(batch, shared))
+        return results, time.perf_counter() - started
 
     def _on_devices(self, leaves: list[np.ndarray], structure: Any, shared: Any) -> Any:
         count, devices = len(leaves[0]), find_devices(self.device)

@@ -102,9 +102,9 @@ class GainSpace:
     def clip(self, x: Any, xp: Any = np) -> Any:
         return xp.where(self.free, xp.clip(x, -self.bound / self.units, self.bound / self.units), self.origin)
 
-    def at_bound(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        """The entries that cannot move that way."""
-        return (abs(x * self.units) >= self.bound) & (x * direction > 0)
+    def walls(self, x: np.ndarray) -> np.ndarray:
+        """The sign of each entry that is at its bound, and 0 for the others."""
+        return np.sign(x) * (abs(x * self.units) >= self.bound)
 
     def _pole_equations(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Residuals that vanish if the nominal poles are kept, and their Jacobians by the free entries."""

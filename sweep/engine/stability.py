@@ -37,8 +37,8 @@ _SECOND_PASS_BYTES = 2**21
 def verdict_layout(n: int) -> Layout:
     if n <= DENSE_UNROLLED:
         return Layout("leading", 2**14 if n <= 4 else 2**13)
-    tile = max(1, min(16, 4096 // (n * n)))
-    return Layout("leading", tile, max(1, 2**16 // (tile * n * n)))
+    tile = max(1, min(32, 8192 // (n * n)))
+    return Layout("leading", tile, max(1, 2**17 // (tile * n * n)))
 
 
 def _small(n: int) -> int:

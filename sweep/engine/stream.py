@@ -91,8 +91,8 @@ class Sweep:
     def _given_points(self) -> bool:
         return self.sampler.table is not None or self._interpreted
 
-    def _sample(self, point: jax.Array, shared: Mapping[str, Any]) -> dict[str, jax.Array]:
-        theta = list(point) if self._given_points else self.sampler.draw(point, shared["sampler"], jnp)
+    def _sample(self, point: Any, shared: Mapping[str, Any]) -> dict[str, jax.Array]:
+        theta = list(point)
         found = self.task.kernel(theta, shared["task"]) | self.bins.locate(theta, shared["bins"])
         return found | {"theta": jnp.stack(theta)} if self.keep and not self._given_points else found
 
@@ -101,9 +101,8 @@ class Sweep:
         key = f"sweep {task.key} {self._given_points or (self.sampler.key, self.keep)} {self.bins.logarithmic}"
         shared = {"task": task.arguments, "bins": self.bins.arguments}
         if self._interpreted:
-            return Batched(key, self._sample, task.layout, task.small)(
-                self.sampler.points(np.arange(start, stop)), shared
-            )
+            kernel = Batched(key, self._sample, task.layout, task.small, lasting=task.lasting)
+            return kernel(self.sampler.points(np.arange(start, stop)), shared)
         layout = task.layout.on(device)
         size, over_batch = layout.size, layout.apply(self._sample)
         shared |= {} if self._given_points else {"sampler": self.sampler.arguments}
@@ -114,7 +113,10 @@ class Sweep:
             return np.array(first)
 
         def function(batch: jax.Array, shared: Any) -> Any:
-            return over_batch(batch if self._given_points else batch + jnp.arange(size), shared)
+            if self._given_points:
+                return over_batch(batch, shared)
+            # Drawn inside the loop over tiles, a sample would be drawn again for each entry of its matrix.
+            return over_batch(self.sampler.draw(batch + jnp.arange(size), shared["sampler"], jnp), shared)
 
         options = {"matrix_products": layout.kind == "leading", "lasting": task.lasting}
         program = compiled(f"{key} {layout}", function, (batch(start), shared), device, **options)

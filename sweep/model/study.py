@@ -64,7 +64,7 @@ class RefineKeys(BallKeys):
     structure: Annotated[Any, BeforeValidator(_mask)] = None
     keep_poles: Flag = False
     starts: Count = 32
-    steps: Count = 200
+    steps: Count = 120
     count: Count = 512
     seed: Whole = 0
     optimizer: Any = None

@@ -22,16 +22,21 @@ def fragment(answers: Iterable[Answer]) -> str:
     return _templates.from_string(source).render(answers=answers).replace("h2>", "h4>")
 
 
+def _picture(store: Store, name: str, outcome: Outcome) -> bytes:
+    path = store.path / f"{name}.png"
+    if not (store.record["complete"] and path.exists()):
+        from .plots import as_png, plot
+
+        write_whole(path, as_png(plot(name, *outcome)))
+    return path.read_bytes()
+
+
 def write_report(store: Store, outcomes: Mapping[str, Outcome]) -> None:
     """A PNG for each table, and report.html."""
-    from .plots import as_png, plot
-
     summaries = {name: outcome.summary for name, outcome in outcomes.items()}
     sections: list[tuple[Answer, str]] = []
     for name, outcome in outcomes.items():
-        picture = as_png(plot(name, *outcome))
-        write_whole(store.path / f"{name}.png", picture)
-        sections.append((ANSWERS[name](outcome.summary), base64.b64encode(picture).decode()))
+        sections.append((ANSWERS[name](outcome.summary), base64.b64encode(_picture(store, name, outcome)).decode()))
     record: dict[str, Any] = store.record
     page = _templates.get_template("report.html").render(
         record=record,

@@ -10,11 +10,12 @@ import numpy as np
 from sweep_kernels import Status
 from sweep_kernels.design.status import Reason
 from sweep_kernels.stability.verdict import Verdict
-from sweep_kernels.tracing.host import on_host
 
+from ..engine.compiler import interpreted
 from ..engine.radius.bracket import bracket
 from ..engine.store import Outcome
 from ..model.laws import tuner
+from ..model.schema import fingerprint
 from ..model.study import TuneKeys
 from .context import Context, gain_variables
 
@@ -70,7 +71,8 @@ def run(context: Context, keys: TuneKeys) -> Outcome:
             jax.vmap(lambda b: realise(gains.gain(b)))(rate * relative),
         )
 
-    scanned = on_host(scan, _GRID)
+    key = f"tune {fingerprint(family.key, family.nominal, context.controller)}"
+    scanned = interpreted(key, scan, _GRID, lasting=not family.calls_python)
     rate, obstacle, tests, all_gains = scanned(_GRID)
     summary: dict[str, Any]
     if obstacle != Reason.checked:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..linalg.basic import Matrix, Scalar, Vector, generic, largest, nonzero, norm, pick, square, unit
-from ..linalg.factor import inverse, null_projector, row_basis
+from ..linalg.factor import inverse, orthonormal, row_basis
 from ..linalg.hessenberg import Staircase
 from ..tolerances import EPS
 
@@ -22,68 +22,97 @@ _PROGRESS = 1.05
 """Sweeps stop when one raises |det X| by less than this factor."""
 
 
-def _subspaces(form: Staircase, poles: Vector, free: Vector, to_staircase: Matrix) -> Array:
-    """For each pole, the projector on its possible eigenvectors. A fixed mode is given the uncontrollable states."""
-    index = jnp.arange(len(poles))[:, None]
-    moved = jnp.where(index < form.order, form.A @ to_staircase, to_staircase)
+def _subspace(form: Staircase, pole: Scalar) -> Matrix:
+    """Orthonormal rows, one for each input, that span the possible eigenvectors of a pole; zero for a dependent input.
 
-    def projector(pole: Scalar, is_free: Scalar) -> Matrix:
-        reached = jnp.where(index < form.order, to_staircase, 0)
-        return null_projector(jnp.where(is_free, jnp.where(index < form.inputs, 0, moved - pole * reached), reached))
+    They start as the states that are no link. From the last row of A - pole I up, one reflection with that row's link
+    then makes them all satisfy it.
+    """
+    n, m = form.B.shape
+    index = jnp.arange(n)
 
-    return jax.vmap(projector)(poles, free)
+    def step(basis: Matrix, item: tuple[Scalar, Vector, Vector]) -> tuple[Matrix, None]:
+        k, row, link = item
+        residual, pivot = jnp.where(link.any(), basis @ (row - pole * (index == k)), 0), pick(link, row)
+        length = jnp.sqrt(nonzero(square(residual).sum() + pivot**2))
+        mirror = jnp.where(link, pivot + jnp.where(pivot < 0, -length, length), residual.conj() @ basis)
+        return basis - jnp.outer(residual * (1 / (length * (length + abs(pivot)))), mirror), None
+
+    loose = (index < form.order) & ~form.links.any(0)
+    start = loose & (jnp.cumsum(loose) - 1 == jnp.arange(min(m, n))[:, None])
+    return lax.scan(step, start.astype(complex), (index[1:], form.A[1:], form.links[1:]), reverse=True)[0]
 
 
-def _best_vector(projector: Matrix, dual: Vector, is_pair: Scalar) -> Vector:
+def _subspaces(form: Staircase, poles: Vector, free: Vector, to_states: Matrix) -> Array:
+    """For each pole, an orthonormal basis in the given states. A fixed mode is given one uncontrollable state."""
+    bases = jax.vmap(_subspace, (None, 0))(form, poles)
+    states = jnp.arange(len(poles)) == (form.order + jnp.cumsum(~free) - 1)[:, None]
+    bases = jnp.where(free[:, None, None], bases, states[:, None] & (jnp.arange(bases.shape[1]) == 0)[:, None])
+    return jax.vmap(orthonormal)(bases @ to_states.T)
+
+
+def _best_vector(basis: Matrix, dual: Vector, is_pair: Scalar) -> Vector:
     """The unit x in the subspace that maximises |dual x|^2, less |conj(dual) x|^2 if its conjugate comes with it."""
-    a, b = projector @ dual.conj(), jnp.where(is_pair, projector @ dual, 0)
+    a, b = (basis @ dual).conj(), jnp.where(is_pair, basis.conj() @ dual, 0)
     overlap, middle = (b.conj() * a).sum(), (square(a).sum() + square(b).sum()) / 2
-    return unit((middle + jnp.sqrt(jnp.maximum(middle**2 - square(overlap), EPS * middle**2))) * a - overlap * b)
+    return (
+        unit((middle + jnp.sqrt(jnp.maximum(middle**2 - square(overlap), EPS * middle**2))) * a - overlap * b) @ basis
+    )
 
 
-def _independent_vectors(projectors: Array, kinds: Vector) -> Matrix:
+def _duals(vectors: Matrix, kinds: Vector) -> Matrix:
+    """inv(vectors'), in real arithmetic: a conjugate pair spans what its real and imaginary parts do."""
+    kinds = kinds[:, None]
+    rows = inverse(jnp.where(kinds < 0, vectors.imag, vectors.real).T)
+    first, second = jnp.where(kinds < 0, jnp.roll(rows, 1, 0), rows), jnp.where(kinds < 0, rows, jnp.roll(rows, -1, 0))
+    return jnp.where(kinds == 0, rows, lax.complex(first, kinds * second) / 2)
+
+
+def _independent_vectors(bases: Array, kinds: Vector) -> Matrix:
     """The eigenvectors, as rows. `kinds` is the sign of each pole's imaginary part."""
     n = len(kinds)
     index = jnp.arange(n)
 
-    def mirror(vectors: Matrix) -> Matrix:
-        vectors = jax.vmap(lambda projector, x: unit(projector @ x))(projectors, vectors)
-        return jnp.where((kinds < 0)[:, None], jnp.roll(vectors, 1, axis=0).conj(), vectors)
-
     def replace(state: tuple[Matrix, Vector], item: Any) -> tuple[tuple[Matrix, Vector], Any]:
-        (duals, previous), (j, projector, kind) = state, item
+        (duals, previous), (j, basis, kind) = state, item
         dual = lax.dynamic_index_in_dim(duals, j, keepdims=False)
-        x = jnp.where(
-            kind < 0, previous.conj(), _best_vector(projector, jnp.where(kind == 0, dual.real, dual), kind > 0)
-        )
+        x = jnp.where(kind < 0, previous.conj(), _best_vector(basis, jnp.where(kind == 0, dual.real, dual), kind > 0))
         coordinates = duals @ x
         growth = lax.dynamic_index_in_dim(coordinates, j, keepdims=False)
-        return (duals - jnp.outer(coordinates - (index == j), dual / growth), x), (x, abs(growth))
+        duals = duals - jnp.outer(coordinates - (index == j), dual * (growth.conj() * (1 / square(growth))))
+        return (duals, x), (x, square(growth))
 
     def sweep(state: tuple[int, Scalar, Matrix, Matrix]) -> tuple[int, Scalar, Matrix, Matrix]:
         count, _, vectors, duals = state
-        (duals, _), (vectors, growths) = lax.scan(replace, (duals, vectors[0]), (index, projectors, kinds))
+        (duals, _), (vectors, growths) = lax.scan(replace, (duals, vectors[0]), (index, bases, kinds))
         return count + 1, growths.prod(), vectors, duals
 
-    vectors = mirror(generic(n, n) + 1j * abs(kinds)[:, None] * generic(n, n, seed=1))
+    starts = generic(n, n) + 1j * abs(kinds)[:, None] * generic(n, n, seed=1)
+    vectors = jax.vmap(lambda basis, x: unit(basis.conj() @ x) @ basis)(bases, starts)
+    vectors = jnp.where((kinds < 0)[:, None], jnp.roll(vectors, 1, axis=0).conj(), vectors)
     most = _SMALL_SWEEPS if n <= _SMALL else _SWEEPS
-    start = 0, jnp.array(jnp.inf), vectors, inverse(vectors.T)
-    return mirror(lax.while_loop(lambda state: (state[0] < most) & (state[1] > _PROGRESS), sweep, start)[2])
+    start = 0, jnp.array(jnp.inf), vectors, _duals(vectors, kinds)
+    return lax.while_loop(lambda state: (state[0] < most) & (state[1] > _PROGRESS**2), sweep, start)[2]
 
 
-def eigenvector_gain(form: Staircase, poles: Vector, spread: Vector, free: Vector, weights: Vector) -> Matrix:
-    """K of u = -K z for a staircase form, with eigenvectors well conditioned in the states diag(weights) Q z.
+def _modes(form: Staircase, poles: Vector, free: Vector, weights: Vector) -> tuple[Matrix, Matrix]:
+    """K X and inv(X), for eigenvectors X that are well conditioned in the states diag(weights) Q z."""
+    kinds = jnp.where(free, jnp.sign(poles.imag), 0)
+    vectors = _independent_vectors(_subspaces(form, poles, free, weights[:, None] * form.Q), kinds)
+    X = jax.vmap(unit)(vectors @ (form.Q / weights[:, None])).T
+    steer = row_basis(form.B).right_inverse
+    return jnp.where(free, (steer @ form.A) @ X - (steer @ X) * poles, 0), _duals(X.T, kinds)
 
-    The vectors are chosen for the `spread` poles. Where those differ from the wanted ones, as they must for a pole
-    repeated too often to have independent eigenvectors, a gain of rank one then moves them into place.
+
+def eigenvector_gain(form: Staircase, poles: Vector, spread: Vector | None, free: Vector, weights: Vector) -> Matrix:
+    """K of u = -K z for a staircase form.
+
+    A pole repeated too often has no independent eigenvectors. They are then chosen for the `spread` poles, and a gain
+    of rank one moves those into place.
     """
-    to_staircase = form.Q.T / weights
-    kinds = jnp.where(free, jnp.sign(spread.imag), 0)
-    X = to_staircase @ _independent_vectors(_subspaces(form, spread, free, to_staircase), kinds).T
-    X = X / norm(X, 0)
-    duals = inverse(X)
-    inputs = jnp.where(free, row_basis(form.B).right_inverse @ (form.A @ X - X * spread), 0)
-
+    inputs, duals = _modes(form, poles if spread is None else spread, free, weights)
+    if spread is None:
+        return (inputs @ duals).real
     # Modal control through one combination of the inputs (Mayne and Murdoch 1970): the one that needs least gain.
     others = free & ~jnp.eye(len(poles), dtype=bool)
     ratios = jnp.where(others, (spread[:, None] - poles) / nonzero(spread[:, None] - spread), 1)

@@ -65,14 +65,15 @@ def _search(pair: Split, poles: Vector, free: Vector, attempt: Callable[[Matrix]
     unique = _single_input_gain(pair.form, poles, free)
     if pair.form.B.shape[1] == 1:
         return attempt(unique)
+    if is_hurried():
+        return attempt(
+            jnp.where(pair.form.inputs > 1, eigenvector_gain(pair.form, poles, None, free, pair.states), jnp.nan)
+        )
 
     def tried(stage: Scalar) -> tuple[Any, Check]:
         apart = jnp.where(stage == 0, poles, spread(poles, free, _NEARLY_REPEATED, _SPREAD))
         gain = eigenvector_gain(pair.form, poles, apart, free, jnp.where(stage == 0, pair.states, 1))
         return attempt(jnp.where(pair.form.inputs > 1, gain, unique))
-
-    if is_hurried():
-        return tried(jnp.array(0))
 
     def improve(state: tuple[Scalar, Any]) -> tuple[Scalar, Any]:
         stage, best = state

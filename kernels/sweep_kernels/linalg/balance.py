@@ -18,8 +18,8 @@ def balancing(A: Matrix, floor: Scalar | float = 0.0) -> Vector:
     magnitude = lax.stop_gradient(abs(A))
     floor = lax.stop_gradient(floor)
 
-    def imbalance(d: Vector) -> Vector:
-        rows, columns = (magnitude @ d) / d + floor, ((1 / d) @ magnitude) * d + floor
+    def imbalance(scaled: Matrix) -> Vector:
+        rows, columns = scaled.sum(1) + floor, scaled.sum(0) + floor
         return jnp.where((rows > 0) & (columns > 0), rows / columns, 1)
 
     def unbalanced(state: tuple[int, Vector, Vector]) -> Scalar:
@@ -29,10 +29,10 @@ def balancing(A: Matrix, floor: Scalar | float = 0.0) -> Vector:
     def sweep(state: tuple[int, Vector, Vector]) -> tuple[int, Vector, Vector]:
         sweeps, d, ratio = state
         d = d * jnp.sqrt(jnp.sqrt(ratio))
-        return sweeps + 1, d, imbalance(d)
+        return sweeps + 1, d, imbalance(rescale(magnitude, d))
 
-    ones = jnp.ones(len(A))
-    return power_of_two(2**0.5 * lax.while_loop(unbalanced, sweep, (0, ones, imbalance(ones)))[1])
+    start = 0, jnp.ones(len(A)), imbalance(magnitude)
+    return power_of_two(2**0.5 * lax.while_loop(unbalanced, sweep, start)[1])
 
 
 def rescale(A: Matrix, d: Vector) -> Matrix:

@@ -113,11 +113,13 @@ def pinv(M: Matrix) -> Matrix:
     return V @ row_basis((M @ V).T).right_inverse.T
 
 
-def null_projector(M: Matrix) -> Matrix:
-    """The orthogonal projector on the null space of M, whose rows are independent or exactly zero."""
+def orthonormal(M: Matrix) -> Matrix:
+    """Gram-Schmidt, applied twice, for rows that are independent or exactly zero."""
 
-    def step(projector: Matrix, row: Vector) -> tuple[Matrix, None]:
-        direction = unit(projector @ (projector @ row.conj()))
-        return projector - jnp.outer(direction, direction.conj()), None
+    def step(k: Scalar, basis: Matrix) -> Matrix:
+        row = lax.dynamic_index_in_dim(M, k, keepdims=False)
+        for _ in range(2):
+            row = row - (basis.conj() @ row) @ basis
+        return lax.dynamic_update_index_in_dim(basis, unit(row), k, 0)
 
-    return lax.scan(step, jnp.eye(M.shape[1], dtype=M.dtype), M)[0]
+    return lax.fori_loop(0, len(M), step, jnp.zeros_like(M))

@@ -66,6 +66,8 @@ class Staircase(NamedTuple):
     Q: Matrix
     inputs: Scalar
     order: Scalar
+    links: Matrix
+    """A mask of the entry of A through which each state is reached. Below it, its column is zero."""
 
 
 def staircase(A: Matrix, B: Matrix) -> Staircase:
@@ -83,11 +85,13 @@ def staircase(A: Matrix, B: Matrix) -> Staircase:
         from_A = jnp.where(below & (index < k), square(form.A), 0).sum(0) / size_A
         is_input = (form.inputs == k) & (from_B.max() > RANK**2)
         reached = (form.order == k) & (is_input | (from_A.max() > RANK**2))
-        column = jnp.where(is_input, pick(largest(from_B), form.B.T), pick(largest(from_A), form.A.T))
+        link = largest(from_A) & reached & ~is_input
+        column = jnp.where(is_input, pick(largest(from_B), form.B.T), pick(link, form.A.T))
         v = jnp.where(reached, reflector(column, k), 0)
         B, Q = form.B - jnp.outer(v, v @ form.B), form.Q - jnp.outer(form.Q @ v, v)
-        return Staircase(reflect(form.A, v), B, Q, form.inputs + is_input, form.order + reached)
+        links = form.links | ((index == k)[:, None] & link)
+        return Staircase(reflect(form.A, v), B, Q, form.inputs + is_input, form.order + reached, links)
 
-    form = lax.fori_loop(0, n, step, Staircase(A, B, jnp.eye(n), jnp.array(0), jnp.array(0)))
+    form = lax.fori_loop(0, n, step, Staircase(A, B, jnp.eye(n), jnp.array(0), jnp.array(0), jnp.zeros((n, n), bool)))
     unreached = (index >= form.order)[:, None] & (index < form.order)
     return form._replace(A=jnp.where(unreached, 0, form.A), B=jnp.where((index < form.inputs)[:, None], form.B, 0))

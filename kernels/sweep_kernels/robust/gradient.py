@@ -5,9 +5,6 @@ abscissa of Vanbiervliet et al. (2009) is the shift s at which the integral of |
 value. It is smooth everywhere, and tends to the abscissa as that value grows.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
@@ -27,11 +24,10 @@ def smoothed_gradient(A: Matrix, shift: Scalar) -> Matrix:
     return product / (product * identity).sum()
 
 
-def abscissa_and_slope(matrix: Callable[[Any], Matrix], x: Any, smoothing: Scalar) -> tuple[Scalar, Any]:
-    """The abscissa of matrix(x), and the gradient by x of the smoothed abscissa that lies `smoothing` above it."""
-    A, pull_back = jax.vjp(matrix, x)
+def abscissa_and_slope(A: Matrix, smoothing: Scalar) -> tuple[Scalar, Matrix]:
+    """The abscissa, and the gradient by the entries of A of the smoothed abscissa that lies `smoothing` above it."""
     d = balancing(A)
     A = rescale(A, d)
     abscissa = highest(eigenvalues(A).real)
     shift = abscissa + jnp.maximum(smoothing, _LEAST_SMOOTHING * norm(A))
-    return abscissa, pull_back(rescale(smoothed_gradient(A, shift), d))[0]
+    return abscissa, rescale(smoothed_gradient(A, shift), d)

@@ -29,18 +29,14 @@ class _Power(NamedTuple):
     exponent: Scalar
 
     def squared(self) -> "_Power":
-        X = self.X @ self.X
-        return _Power(X, norm(X) + _UNDERFLOW, self.error_of_square, 2 * self.exponent)
-
-    @property
-    def error_of_square(self) -> Scalar:
-        rounding = (len(self.X) ** 2 + 4) * EPS
-        return (2 * self.size + self.error) * self.error * (1 + rounding) + len(self.X) * EPS * self.size**2
+        X, n = self.X @ self.X, len(self.X)
+        error = (2 * self.size + self.error) * self.error * (1 + (n * n + 4) * EPS) + n * EPS * self.size**2
+        return _Power(X, norm(X) + _UNDERFLOW, error, 2 * self.exponent)
 
 
 def _first_power(A: Matrix) -> _Power:
     n = len(A)
-    A = A / power_of_two(abs(A).max())
+    A = A / power_of_two(norm(A))
     size = norm(A)
     A2 = A @ A
     A3 = A2 @ A
@@ -52,8 +48,10 @@ def _first_power(A: Matrix) -> _Power:
         return c0 * jnp.eye(n) + c1 * A + c2 * A2
 
     X = terms(0) + A3 @ (terms(3) + A3 @ (terms(6) + h**9 / factorial(9) * A3))
-    # Rounding in A^2 and A^3 enters through |A|; from there on only the computed powers, with |h^3 A^3| <= 1, count.
-    error = 4 * (n + 16) * EPS * (n**0.5 + (1 + h * size) ** 3) * (1 + h * size) ** 2
+    # Both A^3 and its computed value are within 1 / h^3, and they differ by less than n EPS |A|^3. Each `terms(i)`
+    # is within h^i / i! times `reach`, so what multiplies A^3 is within a fifth of it.
+    reach = n**0.5 + h * size + (h * size) ** 2 / 2
+    error = (n + 16) * EPS * reach * (3 + (h * size) ** 3 / 4)
     return _Power(X, norm(X), error, jnp.array(1.0))
 
 
@@ -61,10 +59,9 @@ def _decide(power: _Power) -> tuple[Scalar, Scalar]:
     n = len(power.X)
     allowance = jnp.exp(_TRUNCATION * power.exponent) * (1 + 2.0**-20)
     proved = (power.size + power.error) * allowance < 1
-    # Some eigenvalue of the next square is at least its trace / n in size.
-    trace = (power.X * power.X.T).sum()
-    slack = n**0.5 * power.error_of_square + n * n * EPS * power.size**2
-    return proved, abs(trace) - slack > n * allowance**2
+    # Some eigenvalue is at least trace / n in size.
+    trace = power.X.ravel()[:: n + 1].sum()
+    return proved, abs(trace) - n**0.5 * (power.error + n * EPS * power.size) > n * allowance
 
 
 def squaring_test(A: Matrix) -> tuple[Scalar, Scalar]:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .portable import portable
 from .structure import Rule, structural_rule
 from .walk import Program, scan_layout
 
@@ -96,8 +97,7 @@ def _scan(equation: Any) -> Rule:
     return run
 
 
-def host_rule(equation: Any) -> Rule:
-    """The NumPy function for an equation. What has none here is passed to JAX."""
+def _own_rule(equation: Any) -> Rule | None:
     name, options, output = equation.primitive.name, equation.params, equation.outvars[0].aval
     if rule := structural_rule(equation) or _ELEMENTWISE.get(name):
         return rule
@@ -129,21 +129,37 @@ def host_rule(equation: Any) -> Rule:
             return lambda x: np.cumsum(x, options["axis"], output.dtype)
         case _ if name in _REDUCTIONS:
             return lambda x: _REDUCTIONS[name].reduce(x, options["axes"])
-    return lambda *xs: jax.tree.map(np.asarray, equation.primitive.bind(*xs, **options))
+    return None
+
+
+def host_rule(equation: Any) -> Rule:
+    """The NumPy function for an equation. What has none here is passed to JAX."""
+    return _own_rule(equation) or (
+        lambda *xs: jax.tree.map(np.asarray, equation.primitive.bind(*xs, **equation.params))
+    )
 
 
 def _interpret(closed: Any) -> Callable[..., list[Any]]:
     return Program(closed, _LAPACK).interpreter(host_rule, np.asarray)
 
 
-def on_host(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
-    """Trace a function for arguments like these, and return a version that takes, uses and returns NumPy."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    interpreter, structure = _interpret(closed), jax.tree.structure(shapes)
+class HostFunction:
+    """A traced function that takes, uses and returns NumPy. It can be pickled if it passes nothing to JAX."""
 
-    def run(*arguments: Any) -> Any:
+    def __init__(self, closed: Any, structure: Any) -> None:
+        self._closed, self._structure = closed, structure
+        self._interpreter = _interpret(closed)
+
+    def __call__(self, *arguments: Any) -> Any:
         with np.errstate(all="ignore"):
-            results = interpreter(*map(np.asarray, jax.tree.leaves(arguments)))
-        return jax.tree.unflatten(structure, [np.array(result) for result in results])
+            results = self._interpreter(*map(np.asarray, jax.tree.leaves(arguments)))
+        return jax.tree.unflatten(self._structure, [np.array(result) for result in results])
 
-    return run
+    def __reduce__(self) -> tuple[Any, ...]:
+        return HostFunction, (portable(self._closed, _LAPACK, _own_rule), self._structure)
+
+
+def on_host(function: Callable[..., Any], *examples: Any) -> HostFunction:
+    """Trace a function for arguments like these."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    return HostFunction(closed, jax.tree.structure(shapes))

@@ -5,6 +5,7 @@ Each entry of a small matrix is then a contiguous vector: SIMD lanes on a CPU, o
 A value here is batched if it has one axis more than the equation that reads it expects.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -106,6 +107,11 @@ def _contract(equation: Any, values: Sequence[Array], width: int) -> Array:
     return lax.reduce_sum(lax.mul(*factors), tuple(range(len(contracted[0]))))
 
 
+def _worth_storing(x: Array, shape: tuple[int, ...]) -> bool:
+    """XLA would compute an operand again for each entry that it is broadcast to, unless told to store it."""
+    return isinstance(x, jax.core.Tracer) and x.ndim > 0 and x.size < math.prod(shape) and x.dtype != bool
+
+
 def _batched(equation: Any, values: Sequence[Array], flags: list[bool], width: int) -> Any:
     name, options, output = equation.primitive.name, equation.params, equation.outvars[0].aval
     shape, rank, x = (*output.shape, width), output.ndim, values[0]
@@ -118,11 +124,8 @@ def _batched(equation: Any, values: Sequence[Array], flags: list[bool], width: i
 
     match name:
         case _ if name in _ELEMENTWISE.split() or (name == "bitcast_convert_type" and x.ndim == rank + 1):
-            # XLA would compute a broadcast operand again for each of its uses, unless told to store it.
-            reused = [
-                flag and v.aval.size < output.size and v.aval.dtype != bool for flag, v in zip(flags, equation.invars)
-            ]
-            operands = [lax.optimization_barrier(x) if store else x for x, store in zip(widened(), reused)]
+            operands = [lax.optimization_barrier(x) if _worth_storing(x, shape) else x for x in values]
+            operands = [_widen(x, variable.aval, width) for x, variable in zip(operands, equation.invars)]
             return bind(*(jnp.broadcast_to(x, shape) for x in operands))
         case _ if name in _KEEP_PARAMETERS.split() or name in ("concatenate", "stack", "unstack"):
             return bind(*widened())

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-import sweep
 from sweep.engine import compiler
 
 Row = dict[str, Any]
@@ -65,13 +64,3 @@ def random_family(n: int, k: int, seed: int = 0) -> np.ndarray:
     A = np.random.default_rng([n, k, seed]).standard_normal((k + 1, n, n)) / n**0.5
     A[0] -= (np.linalg.eigvals(A[0]).real.max() + 0.5) * np.eye(n)
     return A
-
-
-def affine_plant(A: np.ndarray, scale: float = 1.0, **matrices: Any) -> sweep.Plant:
-    names = [f"q{i}" for i in range(1, len(A))]
-    return sweep.Plant(
-        A=" + ".join(["A0", *(f"{name}*A{i}" for i, name in enumerate(names, 1))]),
-        constants={f"A{i}": X for i, X in enumerate(A)},
-        parameters={name: {"nominal": 0, "scale": scale} for name in names},
-        **matrices,
-    )

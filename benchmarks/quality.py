@@ -9,8 +9,9 @@ import numpy as np
 from scipy import optimize
 
 import sweep
-from common import Row, affine_plant, random_family
-from oracles import THIRD_PARTY, cases, exactly_stable, margin_plant
+from common import Row, random_family
+from oracles import THIRD_PARTY, affine_plant, cases, exactly_stable, margin_plant
+from sweep.engine import compiler
 
 
 def _bracket(plant: sweep.Plant, **keys: object) -> Row:
@@ -51,23 +52,15 @@ def _ray_radius(closed: np.ndarray, directions: np.ndarray) -> float:
 
 
 def refine() -> Iterator[Row]:
-    for seed in range(3):
+    for seed in range(5):
         A, random = random_family(4, 2, seed), np.random.default_rng(seed)
-        B, C, angles = (
-            random.standard_normal((4, 2)),
-            random.standard_normal((2, 4)),
-            np.linspace(0, np.pi, 32, endpoint=False),
-        )
-        rays = [np.cos(angle) * A[1] + np.sin(angle) * A[2] for angle in angles]
-        directions, plant = (
-            np.array([np.kron(E, np.eye(4)) + np.kron(np.eye(4), E) for E in rays]),
-            affine_plant(A, B=B, C=C),
-        )
-        started = time.perf_counter()
-        ours = sweep.refine(plant, sweep.Controller(law="output", gain=np.zeros((2, 2))), max_gain=5).summary["after"][
-            "lower"
-        ]
-        middle = time.perf_counter()
+        B, C = random.standard_normal((4, 2)), random.standard_normal((2, 4))
+        rays = [np.cos(angle) * A[1] + np.sin(angle) * A[2] for angle in np.linspace(0, np.pi, 32, endpoint=False)]
+        directions = np.array([np.kron(E, np.eye(4)) + np.kron(np.eye(4), E) for E in rays])
+        plant, start = affine_plant(A, B=B, C=C), sweep.Controller(law="output", gain=np.zeros((2, 2)))
+        started, before = time.perf_counter(), compiler.programs.seconds
+        ours = sweep.refine(plant, start, max_gain=5).summary["after"]["lower"]
+        middle, compiling = time.perf_counter(), compiler.programs.seconds - before
         found = optimize.differential_evolution(
             lambda k, A, B, C, rays: -_ray_radius(A + B @ k.reshape(2, 2) @ C, rays),
             [(-5, 5)] * 4,
@@ -82,6 +75,7 @@ def refine() -> Iterator[Row]:
             "peer": theirs,
             "share, %": 100 * ours / theirs,
             "ours, s": middle - started,
+            "of which compiling": compiling,
             "peer, s": peer_seconds,
         }
 

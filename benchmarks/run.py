@@ -8,7 +8,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 sys.path.append(str(ROOT / "tests"))
-os.environ.setdefault("SWEEP_CACHE_DIR", "")
+os.environ["SWEEP_CACHE_DIR"] = ""
 
 import jax  # noqa: E402
 
@@ -42,13 +42,9 @@ FIGURES, PAGE = ROOT / "results" / "benchmarks.json", ROOT / "docs" / "performan
 def cell(name: str, value: object) -> str:
     if isinstance(value, float):
         digits = 5 if name in ("lower", "upper", "reference") else 3
-        return (
-            f"{value:,.0f}"
-            if value >= 10**digits
-            else f"{value:.{digits}g}"
-            if value >= 0.01 or not value
-            else f"{value:.1e}"
-        )
+        if value >= 10**digits:
+            return f"{value:,.0f}"
+        return f"{value:.{digits}g}" if value >= 0.001 or not value else f"{value:.1e}"
     return "" if value is None else f"{value:,}" if isinstance(value, int) else str(value)
 
 

@@ -32,13 +32,23 @@ A = "[0 1 0 0; -ks/mb -bs/mb ks/mb bs/mb; 0 0 0 1; ks/60 bs/60 -(ks+kt)/60 -bs/6
 """
 
 
-def _command(*arguments: object, cache: str = "") -> tuple[float, float]:
+def _command(*arguments: object) -> tuple[float, float]:
     """Seconds, and peak memory in MB."""
     started = time.perf_counter()
-    environment = os.environ | {"SWEEP_CACHE_DIR": cache}
-    command = [sys.executable, "-c", _MEASURE, sys.executable, *map(str, arguments)]
-    peak = int(subprocess.check_output(command, env=environment))
+    peak = int(subprocess.check_output([sys.executable, "-c", _MEASURE, sys.executable, *map(str, arguments)]))
     return time.perf_counter() - started, peak / 1024
+
+
+def _first_and_last_output(arguments: list[object], cache: Path) -> tuple[float, float]:
+    environment = os.environ | {"SWEEP_CACHE_DIR": str(cache), "PYTHONPYCACHEPREFIX": str(cache.with_name("bytecode"))}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
+    started = time.perf_counter()
+    with subprocess.Popen([sys.executable, "-u", *map(str, arguments)], stdout=subprocess.PIPE, env=environment) as run:
+        run.stdout.readline()
+        first = time.perf_counter() - started
+        run.stdout.read()
+    assert run.returncode == 0
+    return first, time.perf_counter() - started
 
 
 def memory() -> Iterator[Row]:
@@ -51,19 +61,22 @@ def memory() -> Iterator[Row]:
 
 
 def waiting() -> Iterator[Row]:
+    place = ["-c", "import sweep; print(sweep.place([[0, 1], [0, 0]], [0, 1], [-1, -2]))"]
     with tempfile.TemporaryDirectory() as folder:
+        demo = ["-m", "sweep", "demo", "--out"]
+        # An installed package has its bytecode, and this run makes it.
+        _first_and_last_output([*demo, Path(folder, "unmeasured")], Path(folder, "other cache"))
         commands = {
             "`sweep --help`": ["-m", "sweep", "--help"],
-            "`place` for one plant, from `import sweep`": [
-                "-c",
-                "import sweep; sweep.place([[0, 1], [0, 0]], [0, 1], [-1, -2])",
-            ],
-            "`sweep demo`, cold": ["-m", "sweep", "demo", "--out", Path(folder, "first")],
-            "the same command again": ["-m", "sweep", "demo", "--out", Path(folder, "first")],
-            "`sweep demo`, cached, into a new folder": ["-m", "sweep", "demo", "--out", Path(folder, "second")],
+            "a script that calls `place` for one plant": place,
+            "that script again": place,
+            "`sweep demo`": [*demo, Path(folder, "first")],
+            "that command again": [*demo, Path(folder, "first")],
+            "again, into a new folder": [*demo, Path(folder, "second")],
         }
         for name, arguments in commands.items():
-            yield {"command": name, "seconds": _command(*arguments, cache=str(Path(folder, "cache")))[0]}
+            first, last = _first_and_last_output(arguments, Path(folder, "cache"))
+            yield {"command": name, "first output, s": first, "finished, s": last}
 
 
 def studies() -> Iterator[Row]:

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import optimize
 
 import sweep
-from common import Row, affine_plant, compare, eigvals_seconds, half_stable, random_family, seconds
+from common import Row, compare, eigvals_seconds, half_stable, random_family, seconds
+from oracles import affine_plant
 
 
 def is_stable() -> Iterator[Row]:

@@ -10,6 +10,7 @@ import numpy as np
 
 import sweep_kernels as kernels
 from sweep_kernels import Design, InputError
+from sweep_kernels.boundary import signatures
 from sweep_kernels.design.stabilize import EVALUATIONS, STARTS
 from sweep_kernels.design.status import Reason
 from sweep_kernels.stability.verdict import Verdict
@@ -49,7 +50,7 @@ def _poles(value: Any) -> np.ndarray:
 
 def _stacked(kernel: Any, given: dict[str, Any]) -> tuple[dict[str, np.ndarray], tuple[int, ...]]:
     """The arrays with one common leading axis, and the batch shape that it stands for."""
-    signature = kernel.signature
+    signature = signatures[kernel]
     arrays = {
         name: _poles(value) if name == "poles" else _numbers(name, value)
         for name, value in given.items()
@@ -97,7 +98,7 @@ def _run(
     )
     batched = Batched(
         f"{kernel.__name__} {options}",
-        lambda one, shared: kernel.signature.function(**one, **shared, **options),
+        lambda one, shared: signatures[kernel].function(**one, **shared, **options),
         layout_for(n, width),
         small=max(1, 64 // width),
         patience=patience,

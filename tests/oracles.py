@@ -77,12 +77,13 @@ def unit_parameters(*names):
     return {name: {"nominal": 0, "scale": 1} for name in names}
 
 
-def affine_plant(A, scale=1.0):
+def affine_plant(A, scale=1.0, **matrices):
     """A[0] + q1 A[1] + q2 A[2] + ..."""
     return sweep.Plant(
         A=" + ".join(["A0", *(f"q{i}*A{i}" for i in range(1, len(A)))]),
         constants={f"A{i}": X for i, X in enumerate(A)},
         parameters={f"q{i}": {"nominal": 0, "scale": scale} for i in range(1, len(A))},
+        **matrices,
     )
 
 

@@ -8,7 +8,7 @@ import pytest
 import sweep
 import sweep_kernels
 from oracles import ROOT
-from sweep.model.controller import ControllerKeys
+from sweep.model.controller_keys import ControllerKeys
 from sweep.model.samples import SamplesKeys
 from sweep.model.study import STAGES, study_from_tables
 
@@ -20,9 +20,10 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, scope = page.read_text("utf-8"), {}
     for language, code in re.findall(r"```(python|toml)\n(.*?)```", text, re.DOTALL):
-        exec(compile(code, page.name, "exec"), scope) if language == "python" else study_from_tables(
-            tomllib.loads(code)
-        )
+        if language == "python":
+            exec(compile(code, page.name, "exec"), scope)
+        else:
+            study_from_tables(tomllib.loads(code))
     assert all((page.parent / target).exists() for target in re.findall(r"\]\(([\w./-]+)", text))
 
 

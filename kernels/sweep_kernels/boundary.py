@@ -55,6 +55,10 @@ class Signature:
         return fitted
 
 
+signatures: dict[Callable[..., Any], Signature] = {}
+"""Of each public kernel."""
+
+
 def kernel(*, complex_allowed: tuple[str, ...] = ("poles",), **axes: str) -> Callable[[F], F]:
     """Make a function of one system public. Its other arguments are static options."""
 
@@ -73,7 +77,7 @@ def kernel(*, complex_allowed: tuple[str, ...] = ("poles",), **axes: str) -> Cal
             options = tuple((name, x) for name, x in given.items() if name not in arrays)
             return compiled(options, is_hurried())(signature.fit(arrays, batched=False))
 
-        checked.signature = signature  # type: ignore[attr-defined]
+        signatures[checked] = signature
         return cast(F, checked)
 
     return decorate

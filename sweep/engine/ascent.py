@@ -110,9 +110,8 @@ class RadiusObjective:
         rays, reach = np.take_along_axis(rays, order[..., None], 1), np.take_along_axis(reach, order, 1)
         repeated = (np.tril(_unit(rays) @ _unit(rays).swapaxes(1, 2), -1) > _SAME_RAY).any(2)
         order = np.argsort(repeated, axis=1, kind="stable")[:, :_RAYS]
-        return np.take_along_axis(rays, order[..., None], 1), np.take_along_axis(
-            np.where(repeated, np.inf, reach), order, 1
-        )
+        reach = np.where(repeated, np.inf, reach)
+        return np.take_along_axis(rays, order[..., None], 1), np.take_along_axis(reach, order, 1)
 
     def __call__(self, x: np.ndarray, progress: float) -> Pieces:
         family, starts, k = self.space.family, len(x), self.space.dimensions

@@ -3,7 +3,6 @@
 import math
 import threading
 import time
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from operator import itemgetter
@@ -65,7 +64,7 @@ def layout_for(n: int, paths: int = 1) -> Layout:
     return Layout("lanes", min(tile, 512)) if tile >= 8 else Layout("leading", tile)
 
 
-_host_seconds: Counter[Any] = Counter()
+_host_seconds: dict[Any, float] = {}
 """What each kernel that may lose patience has spent on the host."""
 _staging = threading.local()
 
@@ -112,10 +111,10 @@ class Batched:
                     lambda y: np.zeros((0, *y.shape), y.dtype), jax.eval_shape(self.function, one, shared)
                 )
             kernel = self.key, tuple(x.shape[1:] for x in leaves)
-            if count <= self.small and _host_seconds[kernel] < self.patience:
+            if count <= self.small and _host_seconds.get(kernel, 0.0) < self.patience:
                 results, seconds = self._on_host(batch, shared, count)
                 if self.patience < math.inf:
-                    _host_seconds[kernel] += seconds
+                    _host_seconds[kernel] = _host_seconds.get(kernel, 0.0) + seconds
                 return results
             return self._on_devices(leaves, structure, shared)
 

@@ -27,15 +27,17 @@ _WITH_OWN_LOOPS = _WITH_PRODUCTS | {
 
 
 def _load(key: Any, packed: Any) -> Any:
-    device = key[-1]
-    return serialize_executable.deserialize_and_load(*packed, backend=device.client, execution_devices=[device])
+    device, (code, inputs, outputs) = key[-1], packed
+    return serialize_executable.deserialize_and_load(
+        code, inputs, outputs, backend=device.client, execution_devices=[device]
+    )
 
 
 programs = Cache(serialize_executable.serialize, _load)
 traces = Cache(lambda function: function, lambda _, function: function)
 
 
-def signature(arguments: Any) -> tuple[Any, ...]:
+def _shapes(arguments: Any) -> tuple[Any, ...]:
     leaves, structure = jax.tree.flatten(arguments)
     return structure, *((np.shape(x), x.dtype) for x in leaves)
 
@@ -57,11 +59,11 @@ def compiled(
     key: str, function: Callable[..., Any], arguments: Any, device: Any, *, matrix_products: bool, lasting: bool
 ) -> Any:
     return programs.get(
-        (key, signature(arguments), device.device_kind, device),
+        (key, _shapes(arguments), device.device_kind, device),
         lambda: _compile(function, arguments, device, matrix_products),
         lasting=lasting,
     )
 
 
 def interpreted(key: str, function: Callable[..., Any], *arguments: Any, lasting: bool = True) -> HostFunction:
-    return traces.get((key, signature(arguments)), lambda: on_host(function, *arguments), lasting=lasting)
+    return traces.get((key, _shapes(arguments)), lambda: on_host(function, *arguments), lasting=lasting)

@@ -12,6 +12,7 @@ import numpy as np
 
 import sweep_kernels as kernels
 from sweep_kernels import Design, InputError
+from sweep_kernels.boundary import signatures
 from sweep_kernels.design import time_varying
 from sweep_kernels.design.loops import System, output_loop
 from sweep_kernels.design.output.search import STARTS
@@ -151,7 +152,7 @@ def schedule(A: Any, B: Any, poles: np.ndarray, times: Any, tolerance: float) ->
     ):
         raise InputError("times must be three or more rising times, such as numpy.linspace(0, 10, 201).")
     times = times.astype(float)
-    fit = kernels.place.signature.fit  # type: ignore[attr-defined]
+    fit = signatures[kernels.place].fit
 
     def pair_at(t: jax.Array) -> tuple[jax.Array, jax.Array]:
         pair = fit(

@@ -137,10 +137,8 @@ class Judge:
         """The kernel: a verdict code at one point."""
         if self._graph is None:
             wiring = self.feedback.wiring(jnp.stack(theta) if len(theta) else jnp.zeros(0), gains)
-            code, finite = (
-                loop_verdict(wiring.loop(), self.feedback.region, exact=not self._roundings),
-                all_finite(wiring.plant),
-            )
+            code = loop_verdict(wiring.loop(), self.feedback.region, exact=not self._roundings)
+            finite = all_finite(wiring.plant)
         else:
             flat = [gain.ravel() for gain in jax.tree.leaves(gains)]
             right, sizes, plant = self._graph.outputs
@@ -156,7 +154,6 @@ class Judge:
         return self._with_sizes(theta, gains)[:, 0]
 
     def _with_sizes(self, theta: np.ndarray, gains: Gains) -> np.ndarray:
-
         def closed(point: tuple[jax.Array, Gains], _: None) -> jax.Array:
             wiring = self.feedback.wiring(*point)
             return jnp.where(all_finite(wiring.plant), jnp.stack(wiring.loop().solved()), jnp.nan)

@@ -12,7 +12,7 @@ from sweep_kernels import Design
 from sweep_kernels.design.loops import Loop, System, Wiring
 from sweep_kernels.stability.region import Region
 
-from .controller import ControllerKeys
+from .controller_keys import ControllerKeys
 from .errors import InputError, PlacedError, at
 from .family import Family
 from .laws import LAWS, Designer, Gains

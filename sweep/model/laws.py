@@ -18,14 +18,14 @@ from sweep_kernels.linalg.basic import all_finite
 from sweep_kernels.tolerances import STABILITY_BAND
 
 from .block_targets import block_coefficients, check_conjugate
-from .controller import ControllerKeys
+from .controller_keys import ControllerKeys
 from .errors import InputError, PlacedError, at, counted
 from .family import Family
 
 Gains = Mapping[str, Any]
 Designer = Callable[[System], Design]
 """Designs for one plant, given with E = I."""
-Tuner = Callable[[System], tuple[lunze.Family, Callable[[jax.Array], jax.Array]]]
+Tuner = Callable[[System], tuple[lunze.BetaGains, Callable[[jax.Array], jax.Array]]]
 """Gives Lunze's gains for one plant, and what turns one of them into the law's gain."""
 
 
@@ -82,7 +82,7 @@ def _beta(keys: ControllerKeys) -> jax.Array | None:
     return None if keys.beta in (None, "auto") else jnp.asarray(keys.beta)
 
 
-def _split(plant: System, modes: int, keys: ControllerKeys) -> tuple[lunze.Family, Any, Any]:
+def _split(plant: System, modes: int, keys: ControllerKeys) -> tuple[lunze.BetaGains, Any, Any]:
     gains, realise = decomposed(plant, modes)
     return gains, _beta(keys), realise
 
@@ -154,7 +154,7 @@ def tuner(family: Family, keys: ControllerKeys) -> Tuner:
     def integral(plant: System) -> Any:
         P = _proportional(plant, keys)
         part = plant if P is None else lunze.with_proportional(plant, jnp.asarray(P))
-        return lunze.family(part, *map(jnp.asarray, _servo_arguments(family.outputs, keys).values())), lambda K: K
+        return lunze.beta_gains(part, *map(jnp.asarray, _servo_arguments(family.outputs, keys).values())), lambda K: K
 
     return integral
 

@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from . import limits
-from .controller import ControllerKeys
+from .controller import read_controller
 from .errors import InputError, PlacedError, at, in_file, quoted, suggestion
 from .feedback import Feedback, connect
 from .from_expressions import family_from_expressions
@@ -33,13 +33,9 @@ def _norm(value: Any) -> Any:
 
 def _mask(value: Any) -> Any:
     def numeric(item: Any) -> Any:
-        return (
-            [numeric(x) for x in item]
-            if isinstance(item, list | tuple)
-            else int(item)
-            if isinstance(item, bool)
-            else item
-        )
+        if isinstance(item, list | tuple):
+            return [numeric(x) for x in item]
+        return int(item) if isinstance(item, bool) else item
 
     return to_array(numeric(value.tolist() if isinstance(value, np.ndarray) else value)) != 0
 
@@ -173,7 +169,7 @@ def study_from_tables(tables: Any, **record: Any) -> Study:
     family = family_from_expressions(
         tables["plant"], read_parameters(tables.get("parameters")), tables.get("constants")
     )
-    controller = None if tables.get("controller") is None else ControllerKeys.read(tables["controller"], "controller")
+    controller = None if tables.get("controller") is None else read_controller(tables["controller"])
     stages = {name: keys.read(tables[name], name) for name, keys in STAGES.items() if tables.get(name) is not None}
     if not stages and controller is None:
         raise InputError(

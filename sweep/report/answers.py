@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 Summary = Mapping[str, Any]
@@ -77,12 +78,8 @@ def _bracket(summary: Summary) -> str:
 def _controller(s: Summary) -> Answer:
     facts = [("law", f"{s['law']}: {s['equation']}")]
     if s["status"] is None:
-        sentence = (
-            f"The {s['law']} gain was supplied"
-            + {True: ", and the nominal loop is stable.", False: ", and the nominal loop is not stable.", None: "."}[
-                s.get("stable")
-            ]
-        )
+        endings = {True: ", and the nominal loop is stable.", False: ", and the nominal loop is not stable.", None: "."}
+        sentence = f"The {s['law']} gain was supplied{endings[s.get('stable')]}"
     elif s["status"] == "solved":
         sentence = f"The {s['law']} design is solved, and checked on the closed loop."
     else:
@@ -96,12 +93,8 @@ def _controller(s: Summary) -> Answer:
         facts.append(("poles", ", ".join(poles[:_ROWS]) + (", ..." if len(poles) > _ROWS else "")))
     grids = _gain_grids(s)
     if "gains" in s:
-        facts.append(
-            (
-                "real gains",
-                f"{len(s['gains'])}, " + ("which is all of them" if s["complete"] else "and there may be more"),
-            )
-        )
+        others = "which is all of them" if s["complete"] else "and there may be more"
+        facts.append(("real gains", f"{len(s['gains'])}, {others}"))
     if "ranking" in s:
         rows = [
             [f"{entry['index']}" + " (used)" * (entry["index"] == s["selected"]), _bracket(entry)]
@@ -126,20 +119,10 @@ def _tune(s: Summary) -> Answer:
     ]
     if s["beta"] is None:
         return Answer("Tuning", f"No β could be certified. {s['reason']}", facts, [], [])
-    facts.append(
-        (
-            "over the family",
-            f"{percent(s['share_stable'])} of {s['samples']:,} samples stable; "
-            f"worst decay rate {number(s['worst_decay'])}",
-        )
-    )
-    return Answer(
-        "Tuning",
-        f"β = {number(s['beta'])} is the certified choice that suits the family best.",
-        facts,
-        _gain_grids(s),
-        [],
-    )
+    stable = f"{percent(s['share_stable'])} of {s['samples']:,} samples stable"
+    facts.append(("over the family", f"{stable}; worst decay rate {number(s['worst_decay'])}"))
+    sentence = f"β = {number(s['beta'])} is the certified choice that suits the family best."
+    return Answer("Tuning", sentence, facts, _gain_grids(s), [])
 
 
 def _refine(s: Summary) -> Answer:
@@ -166,24 +149,32 @@ def _refine(s: Summary) -> Answer:
     )
 
 
+def _radius_sentence(s: Summary) -> str:
+    subject = "The robust radius is"
+    if "controllers" in s:
+        subject = f"The best of {s['controllers']:,} gains, number {s['best']}, has a robust radius"
+    stopped = "the work was interrupted" if s.get("interrupted") else "the budget ran out before the bracket closed"
+    endings = {
+        "closed": ".",
+        "budget": f"; {stopped}.",
+        "beyond_limit": ": the loop is proved stable out to the search limit.",
+        "unprovable": f". No {'lower bound' if s['lower'] is None else 'more'} can be proved: {s['obstacle']}",
+        "unstable_nominal": ": the loop fails at the nominal point.",
+    }
+    return f"{subject} {_bracket(s)}{endings[s['status']]}"
+
+
+def _parameter_grid(s: Summary) -> Grid:
+    rows = []
+    for name in sorted(s["importance"], key=s["importance"].get, reverse=True)[:_ROWS]:
+        alone = [number(x, absent="-") for x in s["alone"][name]]
+        rows.append([name, number(s["witness"][name], 5), f"{s['importance'][name]:.0%}", *alone])
+    return Grid(
+        "What each parameter does", ["parameter", "at witness", "share", "alone, fails below", "or above"], rows
+    )
+
+
 def _radius(s: Summary) -> Answer:
-    subject = (
-        f"The best of {s['controllers']:,} gains, number {s['best']}, has a robust radius"
-        if "controllers" in s
-        else "The robust radius is"
-    )
-    sentence = (
-        f"{subject} {_bracket(s)}"
-        + {
-            "closed": ".",
-            "budget": "; the work was interrupted."
-            if s.get("interrupted")
-            else "; the budget ran out before the bracket closed.",
-            "beyond_limit": ": the loop is proved stable out to the search limit.",
-            "unprovable": f". No {'lower bound' if s['lower'] is None else 'more'} can be proved: {s['obstacle']}",
-            "unstable_nominal": ": the loop fails at the nominal point.",
-        }[s["status"]]
-    )
     facts = [("distance", f"the {'2' if s['norm'] == 2 else 'max'}-norm of (θ - nominal) / scale")]
     if s["witness"] is not None:
         event = {
@@ -198,72 +189,33 @@ def _radius(s: Summary) -> Answer:
     if "controllers" in s:
         facts.append(("closed brackets", f"{s['closed']:,}"))
     if (designs := s.get("at_samples")) and "best" in designs:
-        facts.append(
-            (
-                f"best of {designs['solved']:,} design points",
-                f"{_point(designs['best']['theta'])}: {_bracket(designs['best'])}",
-            )
-        )
-    grids = []
-    if "importance" in s:
-        names = sorted(s["importance"], key=s["importance"].get, reverse=True)[:_ROWS]
-        rows = [
-            [
-                name,
-                number(s["witness"][name], 5),
-                f"{s['importance'][name]:.0%}",
-                *(number(x, absent="-") for x in s["alone"][name]),
-            ]
-            for name in names
-        ]
-        grids.append(
-            Grid(
-                "What each parameter does", ["parameter", "at witness", "share", "alone, fails below", "or above"], rows
-            )
-        )
-    return Answer("Robust radius", sentence, facts, grids, [])
+        best = designs["best"]
+        facts.append((f"best of {designs['solved']:,} design points", f"{_point(best['theta'])}: {_bracket(best)}"))
+    return Answer("Robust radius", _radius_sentence(s), facts, [_parameter_grid(s)] if "importance" in s else [], [])
 
 
-def _sweep(title: str, claim: str, success: str) -> Callable[[Summary], Answer]:
-    def answer(s: Summary) -> Answer:
-        sentence = f"{claim} at {s[success]:,} of {s['samples']:,} samples ({percent(s['probability'])})."
-        facts = [
-            (name.replace("_", " "), f"{count:,}") for name, count in s["counts"].items() if count and name != success
-        ]
-        if s["interval"]:
-            low, high = s["interval"]
-            facts.append(
-                (
-                    f"{100 * s['confidence']:g}% interval",
-                    f"{percent(low, math.floor)} to {percent(high, math.ceil)} ({s['method']} samples)",
-                )
-            )
-        if s["drivers"]:
-            facts.append(
-                (
-                    "failure is driven by",
-                    ", ".join(f"{d['parameter']} ({d['score']:.0%})" for d in s["drivers"][:5] if d["score"] >= 0.005)
-                    or "no one or two parameters",
-                )
-            )
+def _sweep(title: str, claim: str, success: str, s: Summary) -> Answer:
+    sentence = f"{claim} at {s[success]:,} of {s['samples']:,} samples ({percent(s['probability'])})."
+    facts = [(name.replace("_", " "), f"{n:,}") for name, n in s["counts"].items() if n and name != success]
+    grids, warnings = [], []
+    if s["interval"]:
+        ends = " to ".join(map(percent, s["interval"], (math.floor, math.ceil)))
+        facts.append((f"{100 * s['confidence']:g}% interval", f"{ends} ({s['method']} samples)"))
+    if s["drivers"]:
+        drivers = [f"{d['parameter']} ({d['score']:.0%})" for d in s["drivers"][:5] if d["score"] >= 0.005]
+        facts.append(("failure is driven by", ", ".join(drivers) or "no one or two parameters"))
+    if s["worst"]:
         rows = [
             [f"{w['sample']:,}", w["outcome"].replace("_", " "), number(w["distance"]), _point(w["theta"], 4)]
             for w in s["worst"][:5]
         ]
-        grids = (
-            [Grid("The failures nearest the nominal point", ["sample", "outcome", "distance", "parameters"], rows)]
-            if rows
-            else []
+        headings = ["sample", "outcome", "distance", "parameters"]
+        grids.append(Grid("The failures nearest the nominal point", headings, rows))
+    if invalid := s["counts"].get("invalid"):
+        warnings.append(
+            f"At {invalid:,} samples the plant is not finite or the loop is ill posed. They count as failures."
         )
-        invalid = s["counts"].get("invalid")
-        warnings = (
-            [f"At {invalid:,} samples the plant is not finite or the loop is ill posed. They count as failures."]
-            if invalid
-            else []
-        )
-        return Answer(title, sentence, facts, grids, warnings)
-
-    return answer
+    return Answer(title, sentence, facts, grids, warnings)
 
 
 def _simulate(s: Summary) -> Answer:
@@ -280,8 +232,8 @@ ANSWERS: dict[str, Callable[[Summary], Answer]] = {
     "tune": _tune,
     "refine": _refine,
     "radius": _radius,
-    "verify": _sweep("Verification", "The loop is stable", "stable"),
-    "solvability": _sweep("Solvability", "A new design succeeds", "solved"),
+    "verify": partial(_sweep, "Verification", "The loop is stable", "stable"),
+    "solvability": partial(_sweep, "Solvability", "A new design succeeds", "solved"),
     "simulate": _simulate,
 }
 

@@ -32,9 +32,8 @@ def _label(axes: Any, data: xr.Dataset, pair: Any) -> None:
 
 
 def _mark_nominal(axes: Any, data: xr.Dataset, pair: Any) -> Any:
-    return axes.plot(*data["nominal"].values[list(pair)], "o", color="white", markeredgecolor="black", label="nominal")[
-        0
-    ]
+    point = data["nominal"].values[list(pair)]
+    return axes.plot(*point, "o", color="white", markeredgecolor="black", label="nominal")[0]
 
 
 def _shares(counts: np.ndarray) -> np.ndarray:

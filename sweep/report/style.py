@@ -7,16 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-BLUE, SKY, GREEN, YELLOW, ORANGE, RED, PURPLE, GREY = (
-    "#0072B2",
-    "#56B4E9",
-    "#009E73",
-    "#F0E442",
-    "#E69F00",
-    "#D55E00",
-    "#CC79A7",
-    "#777777",
-)
+BLUE, SKY, GREEN, YELLOW = "#0072B2", "#56B4E9", "#009E73", "#F0E442"
+ORANGE, RED, PURPLE, GREY = "#E69F00", "#D55E00", "#CC79A7", "#777777"
 OUTCOMES = {
     "stable": SKY,
     "unstable": RED,

@@ -10,11 +10,13 @@ from ..linalg.basic import Matrix, Scalar, nonzero, norm, pick, ranks
 from ..linalg.eigen import eigenvalues
 from ..linalg.factor import inverse, row_basis
 from ..tolerances import CLEAR
-from .loops import System, output_loop
-from .lunze import Family, family
-from .output.place import through_feedthrough
+from .loops import System, output_loop, through_feedthrough
+from .lunze import BetaGains, beta_gains
 from .result import first_reason
 from .status import Reason
+
+_SIGN_STEPS = 80
+_SIGN_SETTLED = 1e-12
 
 
 def _matrix_sign(X: Matrix) -> Matrix:
@@ -27,9 +29,8 @@ def _matrix_sign(X: Matrix) -> Matrix:
         new = (scale * X + X_inverse / scale) / 2
         return count + 1, norm(new - X) / norm(new), new
 
-    return lax.while_loop(lambda state: (state[0] < 80) & (state[1] > 1e-12), step, (jnp.array(0), jnp.array(1.0), X))[
-        2
-    ]
+    start = jnp.array(0), jnp.array(1.0), X
+    return lax.while_loop(lambda state: (state[0] < _SIGN_STEPS) & (state[1] > _SIGN_SETTLED), step, start)[2]
 
 
 def _split_basis(A: Matrix, modes: int) -> Matrix:
@@ -42,7 +43,7 @@ def _split_basis(A: Matrix, modes: int) -> Matrix:
     return jnp.concatenate([inside, row_basis(identity - inside.T @ inside).Q[: len(A) - modes]]).T
 
 
-def decomposed(plant: System, modes: int) -> tuple[Family, Callable[[Matrix], tuple[Matrix, Matrix]]]:
+def decomposed(plant: System, modes: int) -> tuple[BetaGains, Callable[[Matrix], tuple[Matrix, Matrix]]]:
     """Lunze's gains when the `modes` rightmost modes are the measured part, and what turns one into a plant gain.
 
     The outputs are combined to z = S y = x1 + C2 x2, where x1 are those modes and x2 the stable rest.
@@ -62,7 +63,7 @@ def decomposed(plant: System, modes: int) -> tuple[Family, Callable[[Matrix], tu
     S = seen.right_inverse.T / rows
     F, T12, T22, C2 = T[:modes, :modes], T[:modes, modes:], T[modes:, modes:], S @ C[:, modes:]
     part = System(T22, B[modes:], T12 + C2 @ T22 - F @ C2, S @ C @ B)
-    gains = family(part, F, jnp.eye(modes))
+    gains = beta_gains(part, F, jnp.eye(modes))
     separated = (norm(T[modes:, :modes]) <= CLEAR * norm(T)) & (seen.rank == modes)
     obstacle = first_reason(
         (~separated | (gains.obstacle == Reason.unstable_part), Reason.not_measured), otherwise=gains.obstacle

@@ -23,7 +23,7 @@ _PROGRESS = 1.05
 
 
 def _subspace(form: Staircase, pole: Scalar) -> Matrix:
-    """Orthonormal rows, one for each input, that span the possible eigenvectors of a pole; zero for a dependent input.
+    """Orthonormal rows that span the possible eigenvectors of a pole, and a zero row for each dependent input.
 
     They start as the states that are no link. From the last row of A - pole I up, one reflection with that row's link
     then makes them all satisfy it.

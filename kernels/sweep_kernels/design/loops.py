@@ -92,6 +92,14 @@ def output_loop(plant: System, K: Matrix) -> Loop:
     )
 
 
+def through_feedthrough(K: Matrix, D: Matrix | None) -> Matrix:
+    """The gain that does to y = C x + D u what K does to y = C x; NaN if there is none."""
+    if D is None:
+        return K
+    identity = jnp.eye(len(K))
+    return regular_inverse(identity + K @ D, identity + abs(K) @ abs(D)) @ K
+
+
 def with_filter(plant: System, F: Matrix, G: Matrix, *, keep_outputs: bool = False) -> System:
     """The plant in series with dz/dt = F z + G y. Its outputs are z, or (y, z)."""
     A, B, C, D, E = plant

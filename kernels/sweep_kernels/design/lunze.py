@@ -32,7 +32,7 @@ _GRID = np.geomspace(1e-7, 1e3, 256)
 _ZOOMS = 5
 
 
-def perron_bound(X: Matrix) -> Scalar:
+def _perron_bound(X: Matrix) -> Scalar:
     """The root of the norm of a high power: above the spectral radius of a nonnegative matrix, by about 1e-5."""
 
     def step(X: Matrix, _: None) -> tuple[Matrix, Scalar]:
@@ -44,7 +44,7 @@ def perron_bound(X: Matrix) -> Scalar:
     return jnp.where((X == 0).all(), 0, jnp.exp(jnp.log(sizes) @ 0.5 ** np.arange(_SQUARINGS)) * (1 + 1e-12))
 
 
-class Family(NamedTuple):
+class BetaGains(NamedTuple):
     """The gains K(beta) of one plant, and their tests."""
 
     gain: Callable[[Scalar], Matrix]
@@ -60,7 +60,7 @@ class Family(NamedTuple):
     conditioning: Scalar
 
 
-def family(part: System, F: Matrix | None = None, G: Matrix | None = None) -> Family:
+def beta_gains(part: System, F: Matrix | None = None, G: Matrix | None = None) -> BetaGains:
     """Without F and G, integral control: F = 0 and G = I."""
     A, B, C = balance_plant(part.A, part.B, part.C)
     D = jnp.zeros((len(C), B.shape[1])) if part.D is None else part.D
@@ -71,12 +71,12 @@ def family(part: System, F: Matrix | None = None, G: Matrix | None = None) -> Fa
     basis = row_basis(static / rows[:, None], 1.0)
     right_inverse = basis.right_inverse / rows
     M = impulse_area(A, B, slope, slope @ A_inverse)
-    rounding = 4 * len(A) * EPS * perron_bound(static_size @ abs(right_inverse))
-    rate = jnp.maximum(1 - rounding, 0) / perron_bound(M @ abs(right_inverse))
+    rounding = 4 * len(A) * EPS * _perron_bound(static_size @ abs(right_inverse))
+    rate = jnp.maximum(1 - rounding, 0) / _perron_bound(M @ abs(right_inverse))
     unstable = (~all_finite(M), Reason.unstable_part)
     if F is None or G is None:
         obstacle = first_reason(unstable, (basis.rank < len(C), Reason.zero_static_gain))
-        return Family(
+        return BetaGains(
             lambda b: -b * right_inverse,
             lambda b: b / rate,
             lambda _: rounding,
@@ -107,12 +107,12 @@ def family(part: System, F: Matrix | None = None, G: Matrix | None = None) -> Fa
         # The series is cut off where the powers should vanish. What rounding leaves of them is a geometric tail.
         tail = abs(K).sum(1)[:, None] * abs(terms[order:]).max(1).sum(0) / (1 - defect(beta))
         W = jnp.tensordot(weights, abs(K @ terms[:order]), 1) + tail
-        return jnp.where(defect(beta) < 1e-4, perron_bound(M @ W) / (1 - rounding), jnp.inf)
+        return jnp.where(defect(beta) < 1e-4, _perron_bound(M @ W) / (1 - rounding), jnp.inf)
 
     stuck = (F == 0).all() & (direct.rank < order)
     obstacle = first_reason(unstable, (stuck, Reason.zero_static_gain), (~form.controllable, Reason.not_controllable))
     scale = jnp.where(jnp.isfinite(rate), rate, norm(A))
-    return Family(gain, test, defect, jnp.maximum(scale, norm(F)), False, obstacle, 1 / basis.smallest)
+    return BetaGains(gain, test, defect, jnp.maximum(scale, norm(F)), False, obstacle, 1 / basis.smallest)
 
 
 def _last_below(test: Callable[[Scalar], Scalar], grid: Vector, level: Scalar | float) -> Scalar:
@@ -127,7 +127,7 @@ def _last_below(test: Callable[[Scalar], Scalar], grid: Vector, level: Scalar | 
     return lax.scan(zoom, grid, length=_ZOOMS)[1].max()
 
 
-def choose_beta(gains: Family) -> tuple[Scalar, Scalar]:
+def _choose_beta(gains: BetaGains) -> tuple[Scalar, Scalar]:
     """A certified beta, halfway up from the test's least value to 1, and the largest; NaN if there is none."""
     if gains.proportional:
         return jnp.where(jnp.isfinite(gains.rate), gains.rate / 2, 1.0), gains.rate * (1 - 4 * EPS)
@@ -140,10 +140,10 @@ def choose_beta(gains: Family) -> tuple[Scalar, Scalar]:
 
 
 def tuned(
-    law: str, gains: Family, beta: Scalar | None, realise: Callable[[Matrix], tuple[Matrix, Matrix]], finite: Scalar
+    law: str, gains: BetaGains, beta: Scalar | None, realise: Callable[[Matrix], tuple[Matrix, Matrix]], finite: Scalar
 ) -> Design:
     """The design at beta, or at one chosen here. `realise` gives the gain to apply and its closed-loop matrix."""
-    automatic, beta_max = choose_beta(gains)
+    automatic, beta_max = _choose_beta(gains)
     chosen = automatic if beta is None else beta
     K, closed = realise(gains.gain(chosen))
     test, applies = gains.test(chosen), finite & (gains.obstacle == Reason.checked)
@@ -220,5 +220,5 @@ def tune_beta(
         return K, output_loop(with_filter(part, *measured), K).matrix
 
     finite = all_finite(plant, F, G, beta, proportional)
-    design = tuned("integral" if F is None else "measured", family(part, F, G), beta, realise, finite)
+    design = tuned("integral" if F is None else "measured", beta_gains(part, F, G), beta, realise, finite)
     return design if proportional is None else replace(design, equation=design.equation.replace("K z", "P y + K z"))

@@ -19,8 +19,7 @@ from ..linalg.eigen import eigenvalues
 from ..linalg.factor import inverse
 from ..tolerances import STABILITY_BAND
 from .controllability import split
-from .loops import System, output_loop
-from .output.place import through_feedthrough
+from .loops import System, output_loop, through_feedthrough
 from .result import Design, conclude, first_reason
 from .status import Reason
 
@@ -106,7 +105,7 @@ def _begin(x: Vector, best: Vector, margin: Scalar) -> _Search:
     return _Search(x, jnp.array(jnp.inf), 0 * x, jnp.eye(len(x)), bracket, jnp.array(1.0), jnp.array(0), best, margin)
 
 
-def find_stable(
+def _find_stable(
     objective: Objective, origin: Vector, starts: int, evaluations: int, wanted: Scalar
 ) -> tuple[Vector, Scalar]:
     """A point at which the abscissa is negative, and whether one was found. Entries should be scaled to about 1."""
@@ -142,11 +141,10 @@ def stabilize_all(
         matrices, pull_back = jax.vjp(lambda x: jax.vmap(closed, (None, 0))(x, members), x)
         found = jax.vmap(rightmost)(matrices)
         worst = largest(jnp.nan_to_num(found.abscissa + found.error, nan=jnp.inf))
-        return jax.tree.map(lambda y: pick(worst, y), found), pull_back(
-            jnp.where(worst[:, None, None], found.gradient, 0)
-        )[0]
+        (gradient,) = pull_back(jnp.where(worst[:, None, None], found.gradient, 0))
+        return jax.tree.map(lambda y: pick(worst, y), found), gradient
 
-    return find_stable(objective, origin, starts, evaluations, jnp.array(True))
+    return _find_stable(objective, origin, starts, evaluations, jnp.array(True))
 
 
 def gain_units(A: Matrix, B: Matrix, C: Matrix) -> Array:
@@ -177,7 +175,7 @@ def stabilize(
         found = rightmost(A + B @ (units * x.reshape(units.shape)) @ C)
         return found, (units * (B.T @ found.gradient @ C.T)).ravel()
 
-    x, succeeded = find_stable(objective, jnp.zeros(units.size), starts, evaluations, finite & ~hopeless)
+    x, succeeded = _find_stable(objective, jnp.zeros(units.size), starts, evaluations, finite & ~hopeless)
     K = through_feedthrough(units * x.reshape(units.shape), D)
     closed = rightmost(output_loop(plant, K).matrix)
     reason = first_reason(

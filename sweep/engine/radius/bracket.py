@@ -24,6 +24,10 @@ _AIM = 0.95
 """The proof aims this far into the tolerance, which leaves room for the witness to be sharpened."""
 _SEARCH_SECONDS = 2.0
 """The search for a witness always gets this long, once its kernel is ready."""
+_BLOCKED = (
+    "just beyond the lower bound is a point that can be neither cleared nor shown to fail. "
+    "Poles may touch the axis there, or the plant be undefined."
+)
 
 
 class Bracket(NamedTuple):
@@ -125,11 +129,10 @@ class _Prover:
         waiting: list[list[Test]] = [[LyapunovTest(formulas, pencil, loops) for pencil in formulas.half_planes]]
         with contextlib.suppress(TooHard):
             waiting.insert(0, [*guardians(formulas, loops)])
-        work = _FIRST_WORK * max(1, loops.count / 50)
+        bulk = max(1, loops.count / 50)
+        work = _FIRST_WORK * bulk
         while True:
-            if waiting and (
-                not self.routes or work >= _SECOND_ROUTE_WORK * max(1, loops.count / 50) or self.blocked.any()
-            ):
+            if waiting and (not self.routes or work >= _SECOND_ROUTE_WORK * bulk or self.blocked.any()):
                 self.routes.append([_Proof(test, self.witnesses, self.goal) for test in waiting.pop(0)])
             before = self.boxes
             shares = [min((proof.reached.sum() for proof in route), default=0) for route in self.routes]
@@ -140,9 +143,8 @@ class _Prover:
                         self._wanted(self.lower < self.goal()),
                         self._spend,
                     )
-            if ((self.lower >= self.goal()) | (self.blocked & (not waiting))).all() or (
-                self.boxes == before and not waiting
-            ):
+            finished = (self.lower >= self.goal()) | (self.blocked & (not waiting))
+            if finished.all() or (self.boxes == before and not waiting):
                 return
             work *= 2
 
@@ -186,16 +188,7 @@ def bracket(loops: Loops, keys: BallKeys, report: Callable[[float], None] = lamb
         ["unstable_nominal", "closed", "beyond_limit"],
         "budget" if provable and (exhausted or interrupted) else "unprovable",
     )
-    obstacle = (
-        None
-        if (status != "unprovable").all()
-        else str(formulas)
-        if not provable
-        else (
-            "just beyond the lower bound is a point that can be neither cleared nor shown to fail. "
-            "Poles may touch the axis there, or the plant be undefined."
-        )
-    )
+    obstacle = _BLOCKED if provable else str(formulas)
     delta = np.where(known[:, None], delta, np.nan)
     return Bracket(
         lower,
@@ -204,6 +197,6 @@ def bracket(loops: Loops, keys: BallKeys, report: Callable[[float], None] = lamb
         status,
         _causes(loops, delta, known),
         prover.boxes,
-        obstacle,
+        obstacle if (status == "unprovable").any() else None,
         interrupted,
     )

@@ -90,13 +90,10 @@ class Formulas:
         while pending:
             if isinstance(x := pending.pop(), Node) and x not in factors:
                 factors[x] = None
-                pending += (
-                    x.args
-                    if x.op == "mul"
-                    else x.args[:1]
-                    if x.op in ("neg", "abs", "sqrt", "div", "integer_pow")
-                    else ()
-                )
+                if x.op == "mul":
+                    pending += x.args
+                elif x.op in ("neg", "abs", "sqrt", "div", "integer_pow"):
+                    pending.append(x.args[0])
         return np.array(list(factors), object)
 
     @property

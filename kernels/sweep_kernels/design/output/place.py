@@ -8,10 +8,9 @@ from jax import Array, lax
 
 from ...boundary import kernel
 from ...linalg.basic import Matrix, Scalar, Vector, all_finite, choose, is_hurried, norm, pick, ranks, when
-from ...linalg.factor import regular_inverse
 from ...tolerances import PLACEMENT
 from ..check import Check, check_poles
-from ..loops import System, output_loop
+from ..loops import System, output_loop, through_feedthrough
 from ..result import Design, conclude, first_reason
 from ..status import Reason
 from ..targets import paired
@@ -25,14 +24,6 @@ _MOST_MINORS_TESTED = 70
 _SAME_GAIN = 1e-6
 _NEAR_MISS = 1e-3
 """A gain that misses by less is the right one, and too sensitive for a search to do better."""
-
-
-def through_feedthrough(K: Matrix, D: Matrix | None) -> Matrix:
-    """The gain that does to y = C x + D u what K does to y = C x; NaN if there is none."""
-    if D is None:
-        return K
-    identity = jnp.eye(len(K))
-    return regular_inverse(identity + K @ D, identity + abs(K) @ abs(D)) @ K
 
 
 def _algebra(scaled: Scaled) -> Candidates:

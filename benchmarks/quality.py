@@ -2,6 +2,7 @@
 
 import json
 import time
+import tomllib
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from scipy import optimize
 
 import sweep
 from common import Row, random_family
-from oracles import THIRD_PARTY, affine_plant, cases, exactly_stable, margin_plant
+from oracles import ROOT, THIRD_PARTY, affine_plant, cases, exactly_stable, margin_plant
 from sweep.engine import compiler
 
 
@@ -21,7 +22,7 @@ def _bracket(plant: sweep.Plant, **keys: object) -> Row:
     return {
         "lower": lower,
         "upper": upper,
-        "gap, %": 100 * (1 - lower / upper),
+        "gap, %": upper and 100 * (1 - lower / upper),
         "seconds": time.perf_counter() - started,
     }
 
@@ -34,12 +35,12 @@ def margins() -> Iterator[Row]:
             "k": len(problem["parameters"]),
             "reference": problem["reference"],
         }
-        yield sizes | _bracket(margin_plant(problem), norm="inf", budget=55)
+        yield sizes | _bracket(margin_plant(problem), norm="inf")
 
 
 def dense() -> Iterator[Row]:
     for n, k in ((4, 2), (4, 8), (8, 4), (8, 6), (8, 8), (16, 2), (16, 4), (16, 8)):
-        yield {"n": n, "k": k} | _bracket(affine_plant(random_family(n, k)), budget=20)
+        yield {"n": n, "k": k} | _bracket(affine_plant(random_family(n, k)))
 
 
 def _ray_radius(closed: np.ndarray, directions: np.ndarray) -> float:
@@ -78,6 +79,14 @@ def refine() -> Iterator[Row]:
             "of which compiling": compiling,
             "peer, s": peer_seconds,
         }
+
+
+def example() -> Iterator[Row]:
+    study = tomllib.loads((ROOT / "configs" / "belozyorov.toml").read_text())
+    tables = {name: study[name] for name in ("parameters", "plant", "controller")} | {"refine": {"max_gain": 5}}
+    started = time.perf_counter()
+    summary = sweep.run(tables)["refine"].summary
+    yield {name: summary[name]["lower"] for name in ("before", "after")} | {"seconds": time.perf_counter() - started}
 
 
 def _scipy_bfgs(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray | None:

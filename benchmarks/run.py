@@ -31,6 +31,7 @@ TABLES = {
     "margins": [quality.margins],
     "dense": [quality.dense],
     "refine": [quality.refine],
+    "example": [quality.example],
     "stabilize": [quality.stabilize],
     "memory": [scale.memory],
     "waiting": [scale.waiting],

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from sweep_kernels import Design
 from sweep_kernels.tracing.host import on_host
 
 from .engine.runtime import Runner, float64
@@ -17,7 +18,7 @@ from .model.errors import InputError, at, in_file, quoted, suggestion
 from .model.feedback import connect
 from .model.matrices import to_number
 from .model.plant import Plant
-from .model.samples import Samples
+from .model.samples import Samples, SamplesKeys
 from .model.study import STAGES, Study, read_study, study_from_tables
 from .report.answers import ANSWERS
 from .report.results import Result, Results
@@ -36,7 +37,11 @@ def _study(
         ("samples", samples, Samples),
     ):
         if not isinstance(value, kind) and (value is not None or name == "plant"):
-            raise InputError(f"{name} must be a sweep.{kind.__name__}, not {type(value).__name__}.")
+            hint = " Write Controller(law=..., gain=design.gain)." if isinstance(value, Design) else ""
+            raise InputError(f"{name} must be a sweep.{kind.__name__}, not {type(value).__name__}.{hint}")
+    for name, table in tables.items():
+        for key in sorted(table.keys() & (SamplesKeys.model_fields.keys() - STAGES[name].model_fields.keys())):
+            raise InputError(f"{name}.{key}: this is a key of the samples. Write samples=sweep.Samples({key}=...).")
     keys, sampling = None if controller is None else controller._keys, (samples or Samples())._keys
     stages = {name: STAGES[name].read(table, name) for name, table in tables.items()}
     record = (
@@ -69,6 +74,7 @@ def _one(
         if name not in outcomes:
             raise InputError(f"controller: there is no gain to study. {answer.sentence}")
         _warn([answer.sentence] * (design.summary["status"] not in (None, "solved")), 3)
+        _warn(answer.warnings if design.summary["status"] and design.summary.get("stable") is False else (), 3)
     return Result(name, outcomes[name])
 
 
@@ -147,6 +153,8 @@ def closed_loop(plant: Plant, controller: Controller | None = None, theta: Mappi
     study = _study(plant, controller, None, None, {})
     feedback, family = study.feedback, study.feedback.family
     point = dict(zip(family.names, family.nominal))
+    if not isinstance(theta, Mapping | None):
+        raise InputError(f"theta must be a dict of values by name ({', '.join(point)}), not {type(theta).__name__}.")
     for name, value in (theta or {}).items():
         with at("theta"), in_file(quoted(name)):
             if name not in point:

@@ -20,6 +20,7 @@ _EXAMPLES = """examples:
 exit codes: 0 done, 1 the nominal design failed, 2 bad input, 3 the results could not be written"""
 _RUN_EXAMPLES = """examples:
   sweep run study.toml                        results go to study-results/
+  sweep run study.toml --replace              again, after editing the file
   sweep run study.toml --json > summary.json
   sweep run study.toml --set radius.norm=inf --set "controller.poles=[-2, -3]" --out faster
 
@@ -64,6 +65,7 @@ def _parser() -> argparse.ArgumentParser:
         runner.add_argument(
             "--out", type=Path, metavar="DIR", help="the folder for the results (default: NAME-results)"
         )
+        runner.add_argument("--replace", action="store_true", help="if DIR holds another study, delete its results")
         runner.add_argument("--json", action="store_true", help="print summary.json in place of the answer")
         runner.add_argument("--device", choices=("cpu", "gpu"), help="default: a GPU if JAX finds one")
         runner.add_argument("--scheduler", metavar="ADDRESS", help="spread the samples over a Dask cluster")
@@ -96,7 +98,7 @@ def _run(options: argparse.Namespace) -> int:
     for warning in study.feedback.family.warnings:
         _say(f"warning: {warning}")
 
-    from .engine.store import SUMMARY
+    from .engine.store import REPORT, SUMMARY
     from .model.errors import PlacedError, printable
     from .report import answers, terminal
     from .report.running import run_study
@@ -111,14 +113,14 @@ def _run(options: argparse.Namespace) -> int:
     if not options.json:
         console.print(printable(study.title) + "\n", style="bold")
     try:
-        outcomes = run_study(study, out, options.device, options.scheduler, announce=announce)
+        outcomes = run_study(study, out, options.device, options.scheduler, replace=options.replace, announce=announce)
     except PlacedError as error:
         raise PlacedError(f"{options.study}: {error.place}", error.cause) from None
     summaries = {name: outcome.summary for name, outcome in outcomes.items()}
     if options.json:
         print((out / SUMMARY).read_text("utf-8"), end="")
     else:
-        console.print(f"Report: {out / 'report.html'}", soft_wrap=True)
+        console.print(f"Report: {out / REPORT}", soft_wrap=True)
     if any(summary.get("interrupted") for summary in summaries.values()):
         raise KeyboardInterrupt
     if answers.design_failed(summaries):

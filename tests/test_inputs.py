@@ -1,5 +1,7 @@
 """Plants and files as people type and save them."""
 
+import math
+
 import control
 import jax.numpy as jnp
 import numpy as np
@@ -48,6 +50,10 @@ def row(text):
         ("[1e-3 .5 1E3 5. 1./a 2.*a]", [[1e-3, 0.5, 1e3, 5, 0.5, 4]]),
         ("[−1\u00a0a² 2×3 10⁻¹]", [[-1, 4, 6, 0.1]]),
         ("[1 2]'", [[1], [2]]),
+        ("A =\n\n   1.0e+03 *\n\n   -0.5    2\n    0   -3\n", [[-500, 2000], [0, -3000]]),
+        ("1.0e+03 * ...\n -0.5 2\n 0 -3", [[-500, 2000], [0, -3000]]),
+        ("1.0e+03 * 2 - 1", [[1999]]),
+        ("2*a 1\n0 1", [[4, 1], [0, 1]]),
         ("[zeros(1,2) 7; eye(2)*a [1 2]']", [[0, 0, 7], [2, 0, 1], [0, 2, 2]]),
         ("diag([a b]) * [1; 1] / 2", [[1], [2.5]]),
     ],
@@ -65,6 +71,11 @@ def test_text_is_read_as_matlab_reads_it(text, value):
         ("[1 2; 3]", "row 2 has 1 entry"),
         ("[1 2; 3 sine(a)]", 'row 2, column 2: unknown function "sine". Did you mean'),
         ("1,5", "decimals"),
+        ("1000 * -1 2\n 0 -3", "first entry or all"),
+        ("Columns 1 through 2\n 1 2\n Column 3\n 3", "mat2str"),
+        ("log10(a)", "log.10."),
+        ("1d3", "1e3"),
+        ("plant.mat", "file = "),
         ("20%", "comment"),
         ("[1 2", "never closed"),
         ("__import__('os')", "unknown function"),
@@ -162,7 +173,8 @@ def test_every_form_of_one_plant(tmp_path):
         sweep.Plant(A=[["0", 1], ["-w", -0.5]], constants={"w": "k/m", "m": 2}, parameters=parameters),
         sweep.Plant(A=sympy.Matrix([[0, 1], [-k / 2, -sympy.Rational(1, 2)]]), parameters=parameters),
         sweep.Plant(mass=2, damping=1, stiffness="k", parameters=parameters),
-        sweep.Plant(polynomial="[2 1 k]", parameters=parameters),
+        sweep.Plant(polynomial="[2 1 k]", parameters=parameters, dt=0),
+        sweep.Plant(polynomial=sympy.Poly("2*s^2 + s + k", sympy.Symbol("s")), parameters=parameters),
         sweep.Plant(A="[0 1; -k -1]", E="diag([1 2])", parameters=parameters),
         stored({"file": tmp_path / "plant.mat", "name": "model.A0"}, {"file": tmp_path / "plant.mat"}),
         stored({"file": tmp_path / "plant.npz"}, {"file": tmp_path / "A1.csv"}),
@@ -185,6 +197,39 @@ def test_functions_that_differ_only_in_a_captured_value_are_different_plants():
         return sweep.verify(plant, samples=sweep.Samples(method="grid", count=2000)).summary["probability"]
 
     assert (share(np.array([0.0, -1])), share(np.array([0.5, -1]))) == (0.5, 0.25)
+
+
+def catches_the_tracer(x):
+    try:
+        return {"A": math.floor(float(x) / 9) - 0.5}
+    except Exception:
+        return {"A": -0.5}
+
+
+def looks_at_the_type(x):
+    return {"A": x - 9 if isinstance(x, float) else -1.0}
+
+
+@pytest.mark.parametrize("function", [catches_the_tracer, looks_at_the_type])
+def test_a_function_that_misleads_the_tracer_is_called_with_numbers(function):
+    plant = sweep.Plant.from_function(function, {"x": {"nominal": 2, "scale": 1}})
+    with pytest.warns(UserWarning, match="cannot trace"):
+        data = sweep.verify(plant, samples=sweep.Samples(points=[[2], [10]])).data
+    assert data["stable"].values.tolist() == [True, False]
+
+
+def test_input_that_could_be_misread_is_refused(tmp_path):
+    io.savemat(only := tmp_path / "only.mat", {"A": -np.eye(2)})
+    with pytest.raises(sweep.InputError, match='there is no matrix "B"'):
+        sweep.Plant(A={"file": only}, B={"file": only})
+    (table := tmp_path / "C.csv").write_text("0,1\n1.0,0.0\n")
+    with pytest.raises(sweep.InputError, match="pandas"):
+        to_array({"file": table})
+    table.write_text("0,1\n-2.5,-0.3\n")
+    assert to_array({"file": table}).tolist() == [[0, 1], [-2.5, -0.3]]
+    for name in "EI":
+        with pytest.raises(sweep.InputError, match="sympy's own constant"):
+            sweep.Plant(A=sympy.sympify(f"Matrix([[-{name}]])"), parameters=unit_parameters(name))
 
 
 STUDY = (

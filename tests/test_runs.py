@@ -130,6 +130,19 @@ def test_report_and_exports(here, capsys):
     assert np.array_equal(sweep.Samples(file="table.csv")._keys.listed(["gain", "γ", "spare"]), data["theta"])
 
 
+def test_only_earlier_results_and_exports_are_replaced(here, capsys):
+    assert main(["run", "small.toml", "--out", "out"]) == 0
+    Path("out/notes.png").write_text("mine")
+    assert main(["run", "long.toml", "--out", "out", "--replace", "--set", "samples.count=50"]) == 0
+    assert list(sweep.load("out")) == ["verify"] and sweep.load("out")["verify"].data.sizes["sample"] == 50
+    assert sorted(path.name for path in Path("out").glob("*.png")) == ["notes.png", "verify.png"]
+    io.savemat("plant.mat", {"A": 1})
+    Path("points.csv").write_text("k,c\n1,2\n")
+    assert [main(["export", "out", name]) for name in ("plant.mat", "points.csv")] == [2, 2]
+    assert io.loadmat("plant.mat")["A"] == 1 and Path("points.csv").read_text() == "k,c\n1,2\n"
+    assert [main(["export", "out", f"new.{suffix}"]) for suffix in 2 * ["csv", "mat", "npz"]] == [0] * 6
+
+
 def test_exit_codes(here, capsys):
     assert main(["run", "small.toml", "--set", "plant.B=[0; gama]"]) == 2
     assert (
@@ -187,7 +200,11 @@ def wait_for(condition):
 def test_a_killed_run_resumes_and_mends_damaged_chunks(here, monkeypatch, ending):
     plain = sweep.run("long.toml")["verify"]
     with subprocess.Popen(
-        [sys.executable, "-m", "sweep", "run", "long.toml", "--out", "out"], stderr=subprocess.PIPE, text=True
+        [sys.executable, "-m", "sweep", "run", "long.toml", "--out", "out"],
+        stderr=subprocess.PIPE,
+        text=True,
+        # A shell's background job inherits a SIGINT that is ignored.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         wait_for(lambda: Path("out/verify.progress.npz").exists() and np.load("out/verify.progress.npz")["done"] > 3)
         process.send_signal(ending)

@@ -10,6 +10,7 @@ import pytest
 import sweep
 import sweep_kernels
 from oracles import exactly_stable, third_party
+from sweep.engine import compiler
 from sweep.engine.stability import fast_verdicts
 from sweep_kernels.linalg.basic import power_of_two
 from sweep_kernels.stability import squaring
@@ -32,6 +33,12 @@ def test_random_matrices_agree_with_lapack_and_take_the_fast_path(rng, n):
     A = shifted(rng.standard_normal((count, n, n)), abscissas)
     assert (sweep.is_stable(A) == (abscissas < 0)).all()
     assert (fast_verdicts(A) == Verdict.undecided).mean() < (0.02 if n < 20 else 0.5)
+
+
+def test_the_unrolled_test_compiles_to_one_loop():
+    """Cut into pieces, it is thirty times slower."""
+    fast_verdicts(np.zeros((1000, 8, 8)))
+    assert next(reversed(compiler.programs._values.values())).as_text().count(" fusion(") == 1
 
 
 @pytest.mark.parametrize("n", [2, 4, 6, 9])

@@ -7,7 +7,7 @@ from scipy import integrate, linalg
 from scipy.interpolate import CubicSpline
 
 import sweep
-from oracles import cases, pole_error, poles_of, random_poles, status, third_party
+from oracles import cases, pole_error, poles_of, precise_eigenvalues, random_poles, status, third_party
 
 DERIVATIVE, PD = cases("state-derivative"), cases("pd-feedback")
 
@@ -121,7 +121,9 @@ def test_no_solved_design_fails_an_independent_check(rng, method, n, m):
         else np.eye(n) - B @ design.derivative_gain[design.ok]
     )
     closed = np.linalg.solve(left, A if method == "place_derivative" else A - B @ K)
-    assert max(map(pole_error, closed, poles)) < 1e-6
+    # LAPACK's own error on the most sensitive loops is about 1e-6, so those are judged in 50 digits.
+    for X, wanted in zip(closed, poles):
+        assert pole_error(X, wanted) < 1e-6 or pole_error(np.diag(precise_eigenvalues(X)), wanted) < 1e-6
 
 
 @pytest.mark.parametrize(

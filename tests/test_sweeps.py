@@ -263,3 +263,12 @@ def test_an_index_out_of_range_reads_its_fill_value():
 
 def test_keys_tell_apart_values_whose_digits_run_together():
     assert fingerprint((0.5, 12.0)) != fingerprint((0.51, 2.0))
+
+
+def test_likely_slips_earn_a_warning():
+    plant = sweep.Plant(A="k", B=1, dt=0.1, parameters={"k": {"nominal": 5, "range": [1, 2]}})
+    with pytest.warns(UserWarning) as caught:
+        result = sweep.simulate(plant, sweep.Controller(law="state", poles=[-2]), count=3, duration=1)
+    assert all(words in " ".join(str(w.message) for w in caught) for words in ("outside the range", "exp(s dt)"))
+    assert not result.data["stable"].any() and "3 of the simulated" in result.summary["warnings"][0]
+    assert len(result.plot().legends[0].texts) == 3

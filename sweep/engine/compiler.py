@@ -13,6 +13,7 @@ from jax.experimental import serialize_executable
 from sweep_kernels.tracing.host import HostFunction, on_host
 
 from .cache import Cache
+from .fusion import wide_fusions
 
 _WITH_PRODUCTS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
@@ -43,12 +44,13 @@ def _shapes(arguments: Any) -> tuple[Any, ...]:
 
 
 def _compile(function: Callable[..., Any], arguments: Any, device: Any, matrix_products: bool) -> Any:
-    sharding = jax.sharding.SingleDeviceSharding(device)
+    sharding = jax.sharding.make_single_device_sharding(device)
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), x.dtype, sharding=sharding), arguments)
     lowered = jax.jit(function, out_shardings=sharding).lower(*shapes)
     if device.platform == "cpu":
         try:
-            return lowered.compile(_WITH_PRODUCTS if matrix_products else _WITH_OWN_LOOPS)
+            with wide_fusions():
+                return lowered.compile(_WITH_PRODUCTS if matrix_products else _WITH_OWN_LOOPS)
         except jax.errors.JaxRuntimeError as error:
             if "option" not in str(error):
                 raise

@@ -16,9 +16,10 @@ import xarray as xr
 import zarr
 
 from ..model.errors import InputError, quoted
+from ..model.study import STAGES
 
 FORMAT = 1
-DATA, RECORD, SUMMARY = "data.zarr", "run.json", "summary.json"
+DATA, RECORD, SUMMARY, REPORT = "data.zarr", "run.json", "summary.json", "report.html"
 _LOCK, _PARTIAL = ".lock", ".partial"
 _IGNORED = (_LOCK, RECORD + _PARTIAL, ".DS_Store", "Thumbs.db")
 
@@ -99,8 +100,8 @@ class Store:
 
     @classmethod
     @contextmanager
-    def claim(cls, path: Path, record: dict[str, Any]) -> Iterator["Store"]:
-        """The folder, for this run alone. It may exist if it is empty or holds the same study."""
+    def claim(cls, path: Path, record: dict[str, Any], *, replace: bool = False) -> Iterator["Store"]:
+        """The folder, for this run alone. It may exist if it is empty or holds the same study, or one to replace."""
         if path.exists() and not path.is_dir():
             raise InputError(f"{path}: this is a file; the results need a folder.")
         if path.exists() and not (path / RECORD).exists() and any(p.name not in _IGNORED for p in path.iterdir()):
@@ -118,7 +119,11 @@ class Store:
         try:
             store = cls(path, record)
             if (path / RECORD).exists():
-                store._continue(_read_record(path))
+                earlier = _read_record(path)
+                if replace and earlier.get("key") != record["key"]:
+                    cls(path, earlier)._clear()
+                else:
+                    store._continue(earlier)
             store.save()
             try:
                 yield store
@@ -135,7 +140,7 @@ class Store:
             what = ", ".join(changed) or "a file that it reads"
             raise InputError(
                 f"{self.path}: the folder holds a different study ({what} changed). "
-                "Choose another with --out, or delete it."
+                "Choose another with --out, or give up its results with --replace."
             )
         if not earlier["complete"] and earlier["versions"]["gainsweep"] != self.record["versions"]["gainsweep"]:
             raise InputError(
@@ -150,8 +155,21 @@ class Store:
             and not self.record["complete"]
             and not any(self.path.glob("*.npz"))
         ):
-            shutil.rmtree(self.path / DATA, ignore_errors=True)
+            self._clear()
             (self.path / RECORD).unlink()
+
+    def _clear(self) -> None:
+        """Delete what a run wrote, and nothing else. The record says so first, in case this is interrupted."""
+        if "versions" not in self.record:
+            raise InputError(f"{self.path / RECORD}: this is not the record of a run.")
+        self.record |= {"finished": {}, "complete": False}
+        self.save()
+        for name in ("controller", *STAGES):
+            self.progress_path(name).unlink(missing_ok=True)
+            (self.path / f"{name}.png").unlink(missing_ok=True)
+        for name in (SUMMARY, REPORT):
+            (self.path / name).unlink(missing_ok=True)
+        shutil.rmtree(self.path / DATA, ignore_errors=True)
 
     def save(self) -> None:
         write_whole(self.path / RECORD, _json(self.record))

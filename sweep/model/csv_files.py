@@ -102,6 +102,15 @@ def to_numbers(lines: list[Line], columns: list[int], separator: str, decimal: s
     return np.array([float(cell.replace(",", ".")) for _, _, cell in cells]).reshape(len(lines), len(columns))
 
 
+def _may_be_numbered(lines: list[Line]) -> bool:
+    """Whether 0, 1, ... stands above rows written as floats. Only [0 1] is a common first row of a real matrix."""
+    first, below = lines[0].cells, [cell for line in lines[1:] for cell in line.cells]
+    if len(first) < 2 or not below or first != [str(i) for i in range(len(first))]:
+        return False
+    floats = all(re.search("[.,e]", cell) for cell in below)
+    return floats and (len(first) > 2 or any(cell.endswith((".0", ",0")) for cell in below))
+
+
 def read_matrix(path: Path, decimal: str | None) -> np.ndarray:
     """A block of numbers. Text above it is skipped, and so are labels, or row numbers under an empty heading."""
     lines, separator = read_lines(path, decimal)
@@ -112,6 +121,11 @@ def read_matrix(path: Path, decimal: str | None) -> np.ndarray:
     counting = [str(i) for i in range(len(body[0].cells) - 1)]
     if len(body) > 1 and body[0].cells == ["", *counting] and body[1].cells[0]:
         heading, body = body[0], body[1:]
+    if heading is None and _may_be_numbered(body):
+        raise InputError(
+            f"line {body[0].number} may be data, or the column numbers that pandas writes. "
+            "Save with header=False, or write its entries as 0.0, 1.0 and so on."
+        )
     width = max(max(i for i, cell in enumerate(line.cells) if cell) for line in body) + 1
     first = min(min(i for i, cell in enumerate(line.cells) if cell) for line in body)
     labelled = not any(_NUMBER.fullmatch(line.cells[first]) for line in body if len(line.cells) > first)

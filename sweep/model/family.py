@@ -30,7 +30,12 @@ class Family:
     time_varying: bool = False
     likeness: str | None = None
     """Set if `function` calls code that JAX cannot trace. It is a digest of a few values, and `key` is then unique."""
-    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        outside = (p.name for p in self.parameters if not p.low <= p.nominal <= p.high)
+        return *self.notes, *(f"parameters.{name}: the nominal value is outside the range." for name in outside)
 
     @property
     def calls_python(self) -> bool:
@@ -66,7 +71,8 @@ def check_shapes(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, int, int]:
     """The numbers of states, inputs and outputs."""
     n, columns = shapes["A"]
     if n != columns:
-        raise PlacedError("A", f"it is {n} x {columns}, but must be square.")
+        hint = " In text, `;` starts a new row, and nested brackets stand side by side." if n == 1 else ""
+        raise PlacedError("A", f"it is {n} x {columns}, but must be square.{hint}")
     m, p = shapes.get("B", (n, 0))[1], shapes.get("C", (n, n))[0]
     if "D" in shapes and "B" not in shapes:
         raise PlacedError("D", "there is no B, so the plant has no inputs.")

@@ -2,10 +2,11 @@
 
 import graphlib
 from collections.abc import Mapping
-from typing import Any
+from typing import Annotated, Any
 
 import jax
 import numpy as np
+from pydantic import Field
 
 from sweep_kernels.design.loops import System
 
@@ -13,7 +14,7 @@ from .errors import InputError, PlacedError, at, printable
 from .family import Family, check_shapes, complete
 from .matrices import builtin_names, names_in, to_value
 from .parameters import Parameter, checked_names
-from .schema import Positive, Table, fingerprint
+from .schema import Number, Table, fingerprint
 from .tokens import normal_name
 from .values import Algebra, Value
 
@@ -28,7 +29,8 @@ class PlantKeys(Table):
     damping: Any = None
     stiffness: Any = None
     polynomial: Any = None
-    dt: Positive | None = None
+    dt: Annotated[Number, Field(ge=0)] | None = None
+    """0 means continuous, as in MATLAB."""
 
     def check(self) -> None:
         forms = self.given("A", "mass", "polynomial")
@@ -39,7 +41,7 @@ class PlantKeys(Table):
                 "A", "this key is required, unless mass and stiffness, or a polynomial, describe the plant."
             )
         foreign = {"A": ("damping", "stiffness"), "mass": ("E", "dt"), "polynomial": ("E", "damping", "stiffness")}
-        for key in self.given(*foreign[forms[0]]):
+        for key in (key for key in self.given(*foreign[forms[0]]) if key != "dt" or self.dt):
             raise PlacedError(key, f"it does not go with {forms[0]}.")
         if forms == ["mass"] and not self.given("stiffness"):
             raise PlacedError("stiffness", "this key is required beside mass.")
@@ -95,6 +97,14 @@ def _second_order(algebra: Algebra, given: dict[str, Value]) -> dict[str, Value]
     return given
 
 
+def _coefficients(polynomial: Any, names: Mapping[str, Value]) -> Any:
+    if hasattr(polynomial, "all_coeffs"):
+        return polynomial.all_coeffs()
+    if "s" in names_in(polynomial) - set(names):
+        raise InputError('give the coefficients, highest power first: [1, 2, "k"] for s^2 + 2 s + k.')
+    return polynomial
+
+
 def _companion(algebra: Algebra, polynomial: Value) -> Value:
     if min(polynomial.size) != 1 or max(polynomial.size) < 2:
         raise InputError("give two or more coefficients in a list, the highest power first.")
@@ -120,8 +130,11 @@ def _divide_by_diagonal(algebra: Algebra, given: dict[str, Value]) -> None:
 def _matrices(algebra: Algebra, keys: PlantKeys, names: Mapping[str, Value]) -> dict[str, Value]:
     given, flat = {}, set()
     for key in keys.given(*(key for key in PlantKeys.model_fields if key != "dt")):
+        source = getattr(keys, key)
         with at(key):
-            value, is_flat = to_value(getattr(keys, key), algebra, names, key)
+            if key == "polynomial":
+                source = _coefficients(source, names)
+            value, is_flat = to_value(source, algebra, names, key)
         given[key] = value
         flat |= {key} if is_flat else set()
     if "polynomial" in given:
@@ -161,10 +174,10 @@ def family_from_expressions(table: Any, parameters: tuple[Parameter, ...], const
         n,
         m,
         p,
-        keys.dt,
+        keys.dt or None,
         key=fingerprint(
-            len(parameters), keys.dt, atoms, {key: (value.shape, value.terms) for key, value in given.items()}
+            len(parameters), keys.dt or None, atoms, {key: (value.shape, value.terms) for key, value in given.items()}
         ),
         time_varying=len(parameters) in used,
-        warnings=tuple(f"parameters.{name} is not used by the plant." for name in unused),
+        notes=tuple(f"parameters.{name} is not used by the plant." for name in unused),
     )

@@ -1,8 +1,10 @@
 """A family from a Python function of the parameters, or from another library's state-space object."""
 
 import inspect
+import sys
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -11,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweep_kernels.design.loops import System
+from sweep_kernels.tracing.host import HostFunction
 from sweep_kernels.tracing.walk import Program, digest_parts
 
 from . import limits
@@ -20,6 +23,7 @@ from .parameters import Parameter
 from .schema import fingerprint
 
 _PROBES = 6
+_SAME = 1e-9
 _DIFFERENCE = 1e-6
 
 
@@ -37,7 +41,10 @@ def matrices_of(system: Any) -> tuple[dict[str, Any], float | None]:
     if not all(hasattr(system, name) for name in "ABCD"):
         if not hasattr(system, "to_ss"):
             raise InputError(f"a {type(system).__name__} has no state-space form.")
-        system = system.to_ss()
+        try:
+            system = system.to_ss()
+        except NotImplementedError as error:
+            raise InputError(f"it cannot be converted to state space: {error}. Give a state-space system.") from None
     return {name: getattr(system, name) for name in "ABCD"}, float(system.dt) if system.dt else None
 
 
@@ -60,6 +67,47 @@ def _shaped(matrices: Mapping[str, Any], xp: Any) -> dict[str, Any]:
     return shaped
 
 
+def _probes(parameters: tuple[Parameter, ...]) -> np.ndarray:
+    """The nominal point, and some round it."""
+    nominal, scale = np.array([(p.nominal, p.scale) for p in parameters], float).reshape(-1, 2).T
+    return nominal + scale * np.sin(np.outer(range(_PROBES + 1), range(1, len(scale) + 1)))
+
+
+@contextmanager
+def _complaints() -> Iterator[list[type]]:
+    """Lists JAX's refusals to trace, also those that a function catches. Its fallback must not pass for the plant."""
+    raised: list[type] = []
+
+    def watch(frame: Any, event: str, argument: Any) -> Any:
+        if event == "exception" and issubclass(argument[0], jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+            raised.append(argument[0])
+        frame.f_trace_lines = False
+        return None if str(frame.f_globals.get("__name__")).split(".")[0] == "jax" else watch
+
+    debugger = sys.gettrace()
+    sys.settrace(debugger or watch)
+    try:
+        yield raised
+    finally:
+        sys.settrace(debugger)
+
+
+def _agree(traced: HostFunction, call: Callable[..., Any], parameters: tuple[Parameter, ...]) -> bool:
+    """Whether the trace gives what the function does for plain numbers. It may not if the function tests their type."""
+    for theta in _probes(parameters):
+        try:
+            with np.errstate(all="ignore"):
+                plain = _shaped(call(theta.tolist(), 0.0)[0], np)
+        except Exception:  # The function needs JAX's arrays, or is undefined here.
+            continue
+        for key, X in traced(theta, 0.0).items():
+            slack = _SAME * abs(X).max(initial=0, where=np.isfinite(X))
+            Y = plain.get(key, np.zeros(0))
+            if Y.shape != X.shape or not np.allclose(Y, X, _SAME, slack, equal_nan=True):
+                return False
+    return True
+
+
 def family_from_function(function: Callable[..., Any], parameters: tuple[Parameter, ...], dt: float | None) -> Family:
     names = [parameter.name for parameter in parameters]
     try:
@@ -76,12 +124,14 @@ def family_from_function(function: Callable[..., Any], parameters: tuple[Paramet
     nominal = np.array([parameter.nominal for parameter in parameters], float)
     with at("plant"), jax.enable_x64():
         try:
-            closed, shapes = jax.make_jaxpr(lambda *point: _shaped(call(*point)[0], jnp), return_shape=True)(
-                nominal, 0.0
-            )
+            with _complaints() as swallowed:
+                trace = jax.make_jaxpr(lambda *point: _shaped(call(*point)[0], jnp), return_shape=True)
+                closed, shapes = trace(nominal, 0.0)
         except InputError:
             raise
         except Exception:  # Whatever cannot be traced is called with numbers, and raises again there if it is at fault.
+            return _untraced(call, parameters, dt, timed)
+        if swallowed or not _agree(HostFunction(closed, jax.tree.structure(shapes)), call, parameters):
             return _untraced(call, parameters, dt, timed)
         n, m, p = check_shapes({key: x.shape for key, x in shapes.items()})
         dt = dt or call(jnp.asarray(nominal), jnp.array(0.0))[1]
@@ -162,8 +212,7 @@ def _untraced(call: Callable[..., Any], parameters: tuple[Parameter, ...], dt: f
         parts = jnp.split(entries(theta) if parameters else flat(nominal), np.cumsum(sizes)[:-1])
         return complete({key: part.reshape(x.shape) for (key, x), part in zip(first.items(), parts)})
 
-    probes = [flat(nominal + scale * np.sin((i + 1) * np.arange(1.0, len(scale) + 1))) for i in range(_PROBES)]
     note = "JAX cannot trace the plant's function, so it is called once a sample. That is slow, and proves no radius."
     # A few values identify the plant well enough to resume a run, but not to share a program that calls it.
-    likeness = fingerprint("untraced", dt or own_dt, first, probes)
-    return Family(parameters, function, n, m, p, dt or own_dt, uuid.uuid4().hex, likeness=likeness, warnings=(note,))
+    likeness = fingerprint("untraced", dt or own_dt, first, [flat(theta) for theta in _probes(parameters)])
+    return Family(parameters, function, n, m, p, dt or own_dt, uuid.uuid4().hex, likeness=likeness, notes=(note,))

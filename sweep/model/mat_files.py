@@ -15,6 +15,8 @@ from .text_files import read_bytes
 
 SUFFIXES = (".mat", ".npz", ".npy")
 _DEEPEST_FIELD = 6
+_PLANT_KEYS = {"A", "B", "C", "D", "E", "mass", "damping", "stiffness"}
+"""A file's only variable does not stand for one of these if it is named after another."""
 _OBJECT = (
     "is a MATLAB object, which only MATLAB can decode. Save its matrices instead: "
     "[A, B, C, D] = ssdata(sys); save('plant.mat', 'A', 'B', 'C', 'D')"
@@ -87,6 +89,8 @@ class Archive:
             raise InputError(
                 f'say which variable to use, with name = "...". {suggestion("", self.names, "The file has")}'
             )
+        if name is None and len(self.names) == 1 and {default, self.names[0]} <= _PLANT_KEYS:
+            name = default
         name = name or (self.names[0] if len(self.names) == 1 and not self._opaque else default or "the variable")
         # The fields of MATLAB's older ss objects are a, b, c and d, but their users type sys.A.
         if name not in self.names and "." in name and (lower := name[:-1] + name[-1].lower()) in self.names:

@@ -3,7 +3,7 @@
 import math
 import numbers
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -57,11 +57,14 @@ def _read_file(source: Mapping[str, Any], default_name: str | None) -> np.ndarra
         return csv_files.read_matrix(path, source.get("decimal"))
 
 
-def _plain(source: Any) -> Any:
+def _plain(source: Any, names: Container[str] = ()) -> Any:
     """Arrays and sympy objects as nested lists, text or NumPy arrays of numbers."""
     if type(source).__module__.startswith("sympy"):
         if hasattr(source, "tolist"):
             return source.tolist()
+        for name in sorted({str(atom) for atom in source.atoms() if atom.is_number} & {"E", "I"}):
+            if name in names:
+                raise InputError(f"this {name} is sympy's own constant. To mean yours, use sympy.Symbol('{name}').")
         text = str(source.xreplace({c: c.evalf(20) for c in source.atoms() if c.is_NumberSymbol}))
         return re.sub(r"\b(Abs|Max|Min)\(", lambda match: match[0].lower(), text)
     if sparse.issparse(source):
@@ -81,7 +84,7 @@ def names_in(source: Any) -> set[str]:
 
 
 def _entry(source: Any, algebra: Algebra, names: Mapping[str, Value]) -> Value:
-    source = _plain(source)
+    source = _plain(source, names)
     if isinstance(source, str):
         return parse(source, algebra, names)
     if isinstance(source, bool) or not isinstance(source, numbers.Complex):
@@ -94,7 +97,7 @@ def _entry(source: Any, algebra: Algebra, names: Mapping[str, Value]) -> Value:
 
 def to_value(source: Any, algebra: Algebra, names: Mapping[str, Value], key: str | None = None) -> tuple[Value, bool]:
     """The matrix, and whether it was a flat list, which may stand for a row or a column. It comes as a row."""
-    source = _read_file(source, key) if isinstance(source, Mapping) else _plain(source)
+    source = _read_file(source, key) if isinstance(source, Mapping) else _plain(source, names)
     if isinstance(source, np.ndarray):
         if source.ndim > 2 or source.size == 0:
             raise InputError(f"the array has shape {source.shape}; it must be a matrix.")
@@ -104,7 +107,7 @@ def to_value(source: Any, algebra: Algebra, names: Mapping[str, Value], key: str
         return algebra.array(np.atleast_2d(source.astype(np.result_type(source, float)))), source.ndim == 1
     if not isinstance(source, list | tuple):
         return _entry(source, algebra, names), False
-    rows = [row.tolist() if isinstance(row := _plain(item), np.ndarray) else row for item in source]
+    rows = [row.tolist() if isinstance(row := _plain(item, names), np.ndarray) else row for item in source]
     flat = not any(isinstance(row, list | tuple) for row in rows)
     entries: list[list[Value]] = []
     for i, row in enumerate([rows] if flat else rows, 1):
@@ -126,9 +129,9 @@ def to_number(source: Any) -> float:
     return float(value.constant().item())
 
 
-def to_array(source: Any, key: str | None = None) -> np.ndarray:
+def to_array(source: Any) -> np.ndarray:
     """Real numbers with any number of axes. Text gives a matrix, and a flat list a vector."""
-    source = _read_file(source, key) if isinstance(source, Mapping) else _plain(source)
+    source = _read_file(source, None) if isinstance(source, Mapping) else _plain(source)
     if isinstance(source, np.ndarray):
         if source.dtype.kind == "c" or not np.isfinite(source).all() or source.size == 0:
             raise InputError("the entries must be real and finite, and there must be some.")

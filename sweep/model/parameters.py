@@ -70,8 +70,10 @@ def _parameter(name: str, given: Any) -> Parameter:
     if nominal is None:
         raise InputError("give a range, or a nominal value with scale or percent.")
     if keys.percent is not None:
-        if scale is not None or nominal == 0:
-            raise PlacedError("percent", "give scale instead." if scale is None else "give scale or percent, not both.")
+        if scale is not None:
+            raise PlacedError("percent", "give scale or percent, not both.")
+        if nominal == 0:
+            raise PlacedError("percent", "any percentage of a nominal value of 0 is 0. Give scale instead.")
         scale = abs(nominal) * keys.percent / 100
     if scale is None and keys.range is None:
         raise InputError("give scale, percent or range. A fixed value belongs under [constants].")

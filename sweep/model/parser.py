@@ -1,7 +1,9 @@
 """Read expressions and MATLAB matrix text. Nothing is executed: the text only ever drives this grammar."""
 
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
+from itertools import pairwise
 
 from . import limits
 from .errors import InputError, at, quoted, suggestion
@@ -9,6 +11,17 @@ from .tokens import END, Token, tokenize
 from .values import FUNCTIONS, Algebra, Value
 
 _ALIASES = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan"}
+_INSTEAD = {
+    "inv": "To divide by a matrix, give it as E or mass.",
+    "log10": "Write log(x)/log(10).",
+    "log2": "Write log(x)/log(2).",
+    "atan2": "Where x is positive, write atan(y/x).",
+    **{f"{name}d": f"Write {name}(x*pi/180)." for name in ("sin", "cos", "tan")},
+    **{f"{name}d": f"Write {name}(x)*180/pi." for name in ("asin", "acos", "atan")},
+}
+"""For MATLAB's functions whose nearest name here would give another value."""
+_DISPLAYED_FACTOR = re.compile(r"1\.0+e[-+][0-9]+")
+_OPEN, _CLOSE = Token("symbol", "[", False), Token("symbol", "]", False)
 
 
 def parse(text: str, algebra: Algebra, names: Mapping[str, Value]) -> Value:
@@ -25,11 +38,30 @@ def _statement(tokens: list[Token]) -> list[Token]:
     tokens = tokens[first:last]
     if len(tokens) > 2 and tokens[0].kind == "name" and tokens[1].text == "=":
         tokens = tokens[next(i for i in range(2, len(tokens)) if tokens[i].text != "\n") :]
+    if len(tokens) > 2 and tokens[0].kind == "number" and tokens[1].text == "*" and tokens[1].spaced:
+        return _with_factor(tokens)
+    if any(a.text in ("Column", "Columns") and b.kind == "number" for a, b in pairwise(tokens)):
+        raise InputError("MATLAB has split this matrix into groups of columns. Paste the output of mat2str instead.")
+    return _bracketed(tokens)
+
+
+def _with_factor(tokens: list[Token]) -> list[Token]:
+    """MATLAB displays a matrix as `1.0e+03 *` and bare rows of numbers, all of which the factor applies to."""
+    factor, rest = tokens[:2], tokens[2:]
+    layout = "".join(" " * token.spaced + ("0" if token.kind == "number" else token.text) for token in rest)
+    if _DISPLAYED_FACTOR.fullmatch(factor[0].text) and re.fullmatch(r"\s*-?0(\s+-?0)+", layout):
+        return [*factor, _OPEN, *rest, _CLOSE]
+    if _bracketed(tokens) is not tokens:
+        raise InputError(f"{factor[0].text} * may scale the first entry or all. Put [ ] round the matrix.")
+    return tokens
+
+
+def _bracketed(tokens: list[Token]) -> list[Token]:
     depth = 0
     for before, token in zip([END, *tokens], tokens):
         depth += (token.text in ("(", "[")) - (token.text in (")", "]"))
         if depth == 0 and token.text in ("\n", ";") and (before.kind != "symbol" or before.text in (")", "]")):
-            return [Token("symbol", "[", False), *tokens, Token("symbol", "]", False)]
+            return [_OPEN, *tokens, _CLOSE]
     return tokens
 
 
@@ -65,10 +97,9 @@ class _Parser:
         if token.text == "," and not self.brackets:
             return InputError('unexpected ",". Write decimals with a point, and put a list inside [ ].')
         if (token.kind != "symbol" or token.text == "(") and (before.kind != "symbol" or before.text == ")"):
-            return InputError(
-                f"an operator is missing before {quoted(token.text)}. "
-                f"Did you mean {quoted(before.text + '*' + token.text)}?"
-            )
+            exponent = before.kind == "number" and re.fullmatch("[dD][0-9]+", token.text)
+            meant = f"{before.text}e{token.text[1:]}" if exponent else f"{before.text}*{token.text}"
+            return InputError(f"an operator is missing before {quoted(token.text)}. Did you mean {quoted(meant)}?")
         return InputError(
             f"unexpected {quoted(token.text)}" + (f" after {quoted(before.text)}." if self.position else ".")
         )
@@ -155,7 +186,8 @@ class _Parser:
         if name in self.names:
             return self.names[name]
         if called:
-            raise InputError(f"unknown function {quoted(name)}. {suggestion(name, FUNCTIONS, 'Functions')}")
+            hint = _INSTEAD.get(name) or suggestion(name, FUNCTIONS, "Functions")
+            raise InputError(f"unknown function {quoted(name)}. {hint}")
         if function in FUNCTIONS:
             raise InputError(f"{name} is a function: write {name}(...), with no space before the bracket.")
         hint = suggestion(name, self.names, "Known names")

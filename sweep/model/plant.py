@@ -49,7 +49,7 @@ class Plant:
         It returns a dict of matrices, or a python-control or scipy system. Written with jax.numpy it runs at full speed
         and its radius can be proved. Any other function is called once for each sample.
         """
-        dt = PlantKeys.read({"A": 0, "dt": dt}, "plant").dt
+        dt = PlantKeys.read({"A": 0, "dt": dt}, "plant").dt or None
         plant = cls.__new__(cls)
         plant._family = family_from_function(function, read_parameters(parameters), dt)
         plant._tables = {"parameters": parameters, "plant": {"function": getattr(function, "__name__", ""), "dt": dt}}

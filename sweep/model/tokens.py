@@ -51,6 +51,8 @@ def tokenize(text: str) -> list[Token]:
     position, spaced = 0, False
     while position < len(text):
         match = _TOKEN.match(text, position)
+        if match is None and re.fullmatch(r"\.(mat|npz|npy|csv|txt)\s*", text[position:], re.IGNORECASE):
+            raise InputError(f"to read a file, write {{ file = {quoted(text.strip())} }}.")
         if match is None:
             raise InputError(f"{quoted(text[position])} cannot be used in an expression, at {quoted(text[position:])}.")
         kind, word, position = str(match.lastgroup), match[0], match.end()

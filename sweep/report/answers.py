@@ -203,8 +203,14 @@ def _sweep(title: str, claim: str, success: str, s: Summary) -> Answer:
         facts.append((f"{100 * s['confidence']:g}% interval", f"{ends} ({s['method']} samples)"))
     if s["drivers"]:
         drivers = [f"{d['parameter']} ({d['score']:.0%})" for d in s["drivers"][:5] if d["score"] >= 0.005]
-        facts.append(("failure is driven by", ", ".join(drivers) or "no one or two parameters"))
-    if s["worst"]:
+        shares = f"{', '.join(drivers)}; these shares of its variance may overlap"
+        facts.append(
+            ("failure is driven by", shares if len(drivers) > 1 else "".join(drivers) or "no one or two parameters")
+        )
+    if s["worst"] and not s["worst"][0]["theta"]:
+        if (excess := s["worst"][0].get("excess")) is not None:
+            facts.append(("worst pole", f"{number(max(excess, 0))} beyond the border; one on it is not stable"))
+    elif s["worst"]:
         rows = [
             [f"{w['sample']:,}", w["outcome"].replace("_", " "), number(w["distance"]), _point(w["theta"], 4)]
             for w in s["worst"][:5]

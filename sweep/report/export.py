@@ -1,5 +1,6 @@
 """A run's samples as a table for other programs. From solvability it is a gain schedule."""
 
+import contextlib
 import csv
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,6 +13,7 @@ from sweep_kernels import Status
 
 from ..engine.store import Outcome
 from ..model.errors import InputError, quoted, suggestion
+from ..model.mat_files import Archive
 
 _ROWS_AT_ONCE = 50_000
 _MAT_BYTES = 2**31 - 2**10
@@ -96,6 +98,21 @@ def _arrays(data: xr.Dataset, outcomes: Mapping[str, Outcome]) -> dict[str, np.n
     return {name: np.array(x.tolist(), str) if x.dtype.kind in "OT" else x for name, x in arrays.items()}
 
 
+def _is_export(path: Path, data: xr.Dataset) -> bool:
+    """Whether the file is empty or an earlier export, and so may be replaced."""
+    if not path.stat().st_size:
+        return True
+    if path.suffix.lower() != ".csv":
+        with contextlib.suppress(InputError):
+            return {"theta", "nominal", "parameters"} <= set(Archive(path).names)
+        return False
+    with path.open(encoding="utf-8-sig", errors="replace") as file:
+        headings = file.readline(2**20).strip().split(",")
+    names = list(map(str, data["parameter"].values))
+    own = {"equation", "stable", "sample_status"} & set(headings)
+    return headings[: len(names)] == names and bool(own)
+
+
 def export(outcomes: Mapping[str, Outcome], path: Path, table: str | None) -> int:
     """Write the file, and return its number of samples. An existing file is replaced only by a complete one."""
     suffix = path.suffix.lower()
@@ -104,6 +121,8 @@ def export(outcomes: Mapping[str, Outcome], path: Path, table: str | None) -> in
     if not path.parent.is_dir() or path.is_dir():
         raise InputError(f"{path}: " + ("this is a folder." if path.is_dir() else "there is no such folder."))
     data, partial = _choose(outcomes, table), path.with_name(f".{path.name}.partial{suffix}")
+    if path.exists() and not _is_export(path, data):
+        raise InputError(f"{path}: the file exists, and is no earlier export of such a run. Choose another name.")
     try:
         if suffix == ".csv":
             _write_csv(data, partial)

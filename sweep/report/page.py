@@ -8,7 +8,7 @@ from typing import Any
 
 import jinja2
 
-from ..engine.store import Outcome, Store, write_whole
+from ..engine.store import REPORT, Outcome, Store, write_whole
 from .answers import ANSWERS, Answer, design_failed, gain_in_force, headline
 
 _SHOWN_CHARACTERS = 200_000
@@ -50,4 +50,4 @@ def write_report(store: Store, outcomes: Mapping[str, Outcome]) -> None:
         ),
         tables="" if record["text"] else json.dumps(record["study"], ensure_ascii=False)[:_SHOWN_CHARACTERS],
     )
-    write_whole(store.path / "report.html", page.lstrip())
+    write_whole(store.path / REPORT, page.lstrip())

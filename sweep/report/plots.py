@@ -91,13 +91,16 @@ def _simulate(summary: Summary, data: xr.Dataset) -> Figure:
     experiments = list(map(str, data["experiment"].values))[:_EXPERIMENTS]
     figure, axes = panels(len(signals) * len(experiments), len(experiments), (3.6, 1.7))
     time, nominal, response = data["time"].values, data["nominal_response"].values, data["response"][:_CURVES].values
+    stable = data["stable"][:_CURVES].values if "stable" in data else np.ones(len(response), bool)
     drawstyle = "steps-post" if data.attrs["dt"] else "default"
     for panel, (row, column) in zip(axes, np.ndindex(len(signals), len(experiments))):
         curves, centre = (
             np.clip(response[:, :, signals[row], column].T, -1e150, 1e150),
             np.clip(nominal[:, signals[row], column], -1e150, 1e150),
         )
-        panel.plot(time, curves, color=SKY, linewidth=0.7, alpha=0.7, drawstyle=drawstyle)
+        for chosen, colour in ((stable, SKY), (~stable, RED)):
+            if chosen.any():
+                panel.plot(time, curves[:, chosen], color=colour, linewidth=0.7, alpha=0.7, drawstyle=drawstyle)
         panel.plot(time, centre, color="black", linewidth=1.3, drawstyle=drawstyle)
         # Unstable samples would flatten all the others.
         if 0 < 4 * (size := np.fmax.reduce(abs(centre))) < np.fmax.reduce(abs(curves), axis=None):
@@ -107,7 +110,8 @@ def _simulate(summary: Summary, data: xr.Dataset) -> Figure:
             xlabel="t" if row == len(signals) - 1 else "",
             title="" if row else experiments[column],
         )
-    legend_below(figure, [Line2D([], [], color="black", label="nominal"), Line2D([], [], color=SKY, label="samples")])
+    colours = {"nominal": "black", "samples": SKY} | ({} if stable.all() else {"samples that are not stable": RED})
+    legend_below(figure, [Line2D([], [], color=colour, label=label) for label, colour in colours.items()])
     return figure
 
 

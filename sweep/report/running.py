@@ -21,6 +21,7 @@ def run_study(
     scheduler: Any,
     *,
     nominal: bool = True,
+    replace: bool = False,
     announce: Callable[[str, Outcome], None] = lambda *_: None,
 ) -> dict[str, Outcome]:
     with ExitStack() as stack:
@@ -31,7 +32,7 @@ def run_study(
         if out is not None:
             more = {"text": study.text, "settings": study.settings, "warnings": study.feedback.family.warnings}
             record = describe_run(study.title, study.key, study.tables, devices, cluster=client is not None, **more)
-            store = stack.enter_context(Store.claim(out, record))
+            store = stack.enter_context(Store.claim(out, record, replace=replace))
         for name, outcome in run_tables(study, runner, store, nominal=nominal):
             outcomes[name] = outcome
             announce(name, outcome)

@@ -109,5 +109,7 @@ def run(context: Context, _: None) -> Outcome:
         if verdict != Verdict.stable:
             trouble = "is ill posed, or the plant is not finite" if verdict == Verdict.invalid else "is not stable"
             summary["warnings"].append(f"The nominal loop {trouble}.")
+    if family.dt and keys.poles is not None and (abs(keys.poles) >= 1).any():
+        summary["warnings"].append("A discrete plant needs poles inside the unit circle. For a pole s, give exp(s dt).")
     summary = {"law": keys.law} | context.describe_gains(gains if exists else None) | summary
     return Outcome(summary, context.dataset(variables | gain_variables(gains), **coordinates))

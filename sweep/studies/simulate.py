@@ -8,6 +8,7 @@ import numpy as np
 
 from sweep_kernels.design.loops import System
 from sweep_kernels.design.response import constant_response, varying_response
+from sweep_kernels.stability.verdict import Verdict
 
 from ..engine.batch import Batched, Layout, layout_for
 from ..engine.store import Outcome
@@ -103,6 +104,11 @@ def run(context: Context, keys: SimulateKeys) -> Outcome:
         "response": (("sample", *axes), response[1:]),
         "nominal_response": (axes, response[0]),
     }
+    if not family.time_varying:
+        stable = context.judge.careful(theta[1:], gains) == Verdict.stable
+        variables["stable"] = ("sample",), stable
+        if not stable.all():
+            warnings.append(f"{(~stable).sum():,} of the simulated samples are not stable. The peaks include them.")
     peaks = np.fmax.reduce(abs(response), axis=(0, 1))
     summary = {
         "samples": len(theta) - 1,

@@ -2,12 +2,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench results
+.PHONY: demo test test-all lint bench results
 
 demo: $(VENV)/.installed
 	$(BIN)/sweep demo
 
 test: $(VENV)/.installed-test
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-all: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.installed-test

@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 
@@ -7,6 +8,7 @@ import pytest
 
 def pytest_configure(config):
     """One cache of compiled programs for the whole run, its workers and the commands that it starts."""
+    gc.set_threshold(100_000)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if "SWEEP_CACHE_DIR" not in os.environ:
         folder = tempfile.TemporaryDirectory()

@@ -159,6 +159,7 @@ def test_poles_and_names():
     assert len(names) == nominal(plant).A and not plant._family.time_varying
 
 
+@pytest.mark.filterwarnings("ignore:JAX cannot trace")
 def test_every_form_of_one_plant(tmp_path):
     A0, A1 = np.array([[0, 1], [0, -0.5]]), np.array([[0, 0], [-0.5, 0]])
     io.savemat(tmp_path / "plant.mat", {"model": {"A0": A0}, "A1": sparse.csc_array(A1)})

@@ -16,6 +16,7 @@ from sweep_kernels.robust.affine import AffineMatrix
 from sweep_kernels.robust.bernstein import exclude_zero
 from sweep_kernels.robust.gradient import abscissa_and_slope, smoothed_gradient
 from sweep_kernels.robust.lyapunov_test import exclude_axis
+from sweep_kernels.robust.ridge import along_ridge
 from sweep_kernels.stability.rightmost_root import quick_abscissa
 from sweep_kernels.stability.verdict import stable_by_eigenvalues
 from sweep_kernels.tracing.host import on_host
@@ -52,6 +53,7 @@ OTHERS = {
     "bernstein": (lambda X: exclude_zero(X[None], X[None], 1, np.array([[0, 1.0]]), np.array([0, 1.0]), np.ones(2)), A),
     "lyapunov": (lambda A: exclude_axis(BOX, BOX._replace(centre=A), np.ones(3)), A),
     "slopes": (lambda A: abscissa_and_slope(A, 0.1), A),
+    "ridge": (lambda A: along_ridge(A[0], A, 0.1, A[1]), A),
     "response": (lambda A: constant_response(kernels.design.loops.System(A, B, C, B), A[0], 0.1, 5, discrete=False), A),
 }
 

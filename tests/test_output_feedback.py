@@ -42,7 +42,15 @@ def test_examples(name):
 
 
 @pytest.mark.parametrize(
-    ("m", "p", "count", "share"), [(2, 2, 2000, 0.98), (3, 2, 100, 0.98), (2, 4, 50, 0.98), (3, 3, 20, 0.95)]
+    ("m", "p", "count", "share"),
+    [
+        (2, 2, 2000, 0.98),
+        pytest.param(3, 2, 100, 0.98, marks=pytest.mark.slow),
+        (2, 4, 50, 0.98),
+        pytest.param(3, 3, 20, 0.95, marks=pytest.mark.slow),
+        (3, 2, 1, 0.98),
+        (3, 3, 1, 0.95),
+    ],
 )
 def test_a_planted_gain_is_found(rng, m, p, count, share):
     A, B, C, K, poles = planted(rng, count, m * p, m, p)
@@ -189,6 +197,7 @@ def test_stabilize_a_batch_and_a_family(rng):
     assert status(sweep.stabilize([[1]], [[[1]], [[-1]]], [[1]], family=True, evaluations=100)) == "not_found"
 
 
+@pytest.mark.slow
 def test_stabilize_compleib():
     solved = 0
     for plant in third_party("compleib.json")["plants"]:

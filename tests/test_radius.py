@@ -26,9 +26,7 @@ def each_route(request, monkeypatch):
         monkeypatch.setattr(bracket, "guardians", refuse)
 
 
-@pytest.mark.parametrize(
-    "name", [name for name in MARGINS if name not in ("ackermann_isolated_point", "ferreres_aircraft_14param")]
-)
+@pytest.mark.parametrize("name", [name for name in MARGINS if name != "ackermann_isolated_point"])
 def test_published_margins(name):
     problem = MARGINS[name]
     tolerance = {"two_mass_spring_robstab": 1e-3, "ackermann_unstable_disc": 1e-3, "fiat_dedra": 0.1}.get(name, 0.01)
@@ -40,12 +38,6 @@ def test_published_margins(name):
 def test_roots_that_only_touch_the_axis_end_the_proof():
     summary = sweep.radius(margin_plant(MARGINS["ackermann_isolated_point"]), norm="inf", boxes=5000).summary
     assert 0.35 < summary["lower"] < 4 / 11
-
-
-def test_the_aircraft_beats_the_published_lower_bound():
-    problem = MARGINS["ferreres_aircraft_14param"]
-    summary = sweep.radius(margin_plant(problem), norm="inf", tolerance=0.45, budget=300).summary
-    assert 2.76 < summary["lower"] < problem["reference"] == pytest.approx(summary["upper"], rel=1e-4)
 
 
 @pytest.mark.parametrize("name", ["radius-closed-form", "radius-example-1-K1", "radius-example-1-K2"])

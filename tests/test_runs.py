@@ -9,6 +9,7 @@ import signal
 import subprocess
 import sys
 import time
+import tomllib
 from pathlib import Path
 
 import distributed
@@ -59,6 +60,12 @@ def here(tmp_path, monkeypatch):
     Path("small.toml").write_text(SMALL)
     Path("long.toml").write_text(LONG)
     return tmp_path
+
+
+@pytest.fixture(scope="module")
+def plain():
+    """The long study, undisturbed and in one chunk."""
+    return sweep.run(tomllib.loads(LONG.replace("chunk = 1000", "")))["verify"]
 
 
 def test_the_demo_from_a_built_wheel(here):
@@ -197,14 +204,13 @@ def wait_for(condition):
 
 
 @pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGINT])
-def test_a_killed_run_resumes_and_mends_damaged_chunks(here, monkeypatch, ending):
-    plain = sweep.run("long.toml")["verify"]
+def test_a_killed_run_resumes_and_mends_damaged_chunks(here, monkeypatch, plain, ending):
+    # In a shell's background job SIGINT is ignored, and the command would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     with subprocess.Popen(
         [sys.executable, "-m", "sweep", "run", "long.toml", "--out", "out"],
         stderr=subprocess.PIPE,
         text=True,
-        # A shell's background job inherits a SIGINT that is ignored.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         wait_for(lambda: Path("out/verify.progress.npz").exists() and np.load("out/verify.progress.npz")["done"] > 3)
         process.send_signal(ending)
@@ -220,7 +226,7 @@ def test_a_killed_run_resumes_and_mends_damaged_chunks(here, monkeypatch, ending
     assert sorted(computed) == [1, 2, *range(done, 400)]
 
 
-def test_a_full_disk_gets_a_message_and_loses_nothing(here, monkeypatch, capsys):
+def test_a_full_disk_gets_a_message_and_loses_nothing(here, plain, monkeypatch, capsys):
     write, arguments = DiskSink.write, ["run", "long.toml", "--out", "out", "--set", "samples.chunk=50000"]
 
     def full(self, sweep, chunk):
@@ -232,20 +238,20 @@ def test_a_full_disk_gets_a_message_and_loses_nothing(here, monkeypatch, capsys)
         patch.setattr(DiskSink, "write", full)
         assert main(arguments) == 3 and "No space left" in capsys.readouterr().err
     assert main(arguments) == 0
-    assert_same(sweep.load("out")["verify"], sweep.run("long.toml")["verify"])
+    assert_same(sweep.load("out")["verify"], plain)
 
 
-def test_two_devices_give_the_same_results(here):
+def test_two_devices_give_the_same_results(here, plain):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     assert (
         command("run", "long.toml", "--device", "cpu", "--set", "samples.chunk=30000", env=environment).returncode == 0
     )
     assert len(json.loads(Path("long-results/run.json").read_text())["devices"]) == 2
-    assert_same(sweep.load("long-results")["verify"], sweep.run("long.toml")["verify"])
+    assert_same(sweep.load("long-results")["verify"], plain)
 
 
-def test_a_cluster_that_loses_a_worker(here, monkeypatch):
-    plain, write = sweep.run("long.toml")["verify"], DiskSink.write
+def test_a_cluster_that_loses_a_worker(here, plain, monkeypatch):
+    write = DiskSink.write
     options = {
         "host": "127.0.0.1",
         "dashboard_address": None,
@@ -259,12 +265,12 @@ def test_a_cluster_that_loses_a_worker(here, monkeypatch):
         victim = next(iter(client.run(os.getpid).values()))
 
         def write_and_kill(self, sweep, chunk):
-            if chunk.number == 100:
+            if chunk.number == 10:
                 os.kill(victim, signal.SIGKILL)
             write(self, sweep, chunk)
 
         monkeypatch.setattr(DiskSink, "write", write_and_kill)
-        assert main(["run", "long.toml", "--scheduler", cluster.scheduler_address]) == 0
+        assert main(["run", "long.toml", "--set", "samples.chunk=10000", "--scheduler", cluster.scheduler_address]) == 0
         assert_same(sweep.load("long-results")["verify"], plain)
         plant = sweep.Plant.from_function(lambda x: {"A": x, "B": 1}, unit_parameters("x"))
         data = sweep.solvability(

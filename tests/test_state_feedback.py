@@ -106,7 +106,13 @@ def test_uncontrollable_rank_deficient_and_badly_scaled_pairs(rng):
 
 
 @pytest.mark.parametrize(
-    ("method", "n", "m"), [("place", 4, 2), ("place", 9, 1), ("place_derivative", 7, 1), ("place_pd", 4, 2)]
+    ("method", "n", "m"),
+    [
+        ("place", 4, 2),
+        ("place", 9, 1),
+        pytest.param("place_derivative", 7, 1, marks=pytest.mark.slow),
+        ("place_pd", 4, 2),
+    ],
 )
 def test_no_solved_design_fails_an_independent_check(rng, method, n, m):
     A, B, poles = rng.standard_normal((2000, n, n)), rng.standard_normal((2000, n, m)), random_poles(rng, 2000, n)

@@ -243,6 +243,7 @@ def test_a_pole_that_only_rounding_moves_off_the_axis_is_not_stable(count):
     assert sweep.radius(plant, controller).summary["status"] == "unstable_nominal"
 
 
+@pytest.mark.filterwarnings("ignore:JAX cannot trace")
 def test_untraced_plants_that_agree_near_the_nominal_point_share_no_program():
     def stable(limit):
         plant = sweep.Plant.from_function(lambda x: {"A": 1 if x > limit else -1}, unit_parameters("x"))

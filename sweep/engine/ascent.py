@@ -1,6 +1,7 @@
 """Gradient ascent on a gain from many starts at once, alternating with a search for the worst parameters."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -23,11 +24,11 @@ _LOOK_AT = np.array([0.2, 0.4, 0.6, 0.75, 0.9, 1.0, 1.1, 1.25, 1.5, 2.0, 3.5])
 _SAME_RAY = 0.97
 _WORKING_SAMPLES = 24
 _REFRESH = 10
-_ON_HOST = 2**14
+_ENTRIES_AT_ONCE = 2**18
+_COMPILED_ORDER = 12
 _SNAPSHOTS = 8
 _FIRST_STEP, _STEP_DECAY = 0.15, 0.02
 _CULLS = (0.35, 0.6, 0.8)
-_RIDGE = Batched("ridge", lambda one, reach: along_ridge(one[0], one[1], reach, one[2]), Layout("lanes", 32), small=0)
 
 
 class Slopes:
@@ -43,23 +44,25 @@ class Slopes:
             return feedback.region.matrix(feedback.loop(theta, gains))
 
         order = feedback.order * (1 + 2 * bool(feedback.region.damping))
-        layout = layout_for(order, 2)
-        self._matrix = judge.batched("region matrix", lambda x, _: matrix(*x), layout, small=_ON_HOST)
-        self._pull_back = judge.batched(
-            "pull back", lambda x, _: jax.vjp(matrix, *x[:2])[1](x[2]), layout, small=_ON_HOST
-        )
-        self._slope = Batched(
-            "slope", lambda x, _: abscissa_and_slope(*x), layout, _ON_HOST * (order > 12), device=judge.device
-        )
+        layout, self._piece = layout_for(order, 2), max(_ENTRIES_AT_ONCE // order**2, 1)
+        in_numpy = partial(judge.batched, layout=layout, small=self._piece)
+        self._matrix = in_numpy("region matrix", lambda x, _: matrix(*x))
+        self._pull_back = in_numpy("pull back", lambda x, _: jax.vjp(matrix, *x[:2])[1](x[2]))
+        small = self._piece if order > _COMPILED_ORDER else 0
+        self._slope = Batched("slope", lambda x, _: abscissa_and_slope(*x), layout, small, device=judge.device)
+
+    def _of_piece(self, theta: np.ndarray, x: np.ndarray, smoothing: np.ndarray) -> Any:
+        gains = self.space.gains(x)
+        abscissa, by_entries = self._slope((self._matrix((theta, gains)), smoothing))
+        return abscissa, self._pull_back((theta, gains, by_entries))
 
     def __call__(self, theta: np.ndarray, x: np.ndarray, smoothing: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        gains = self.space.gains(x)
-        abscissa, by_entries = self._slope((self._matrix((theta, gains)), np.broadcast_to(smoothing, len(x))))
-        by_theta, by_gains = self._pull_back((theta, gains, by_entries))
+        cuts = range(self._piece, len(x), self._piece)
+        pieces = map(self._of_piece, *(np.split(a, cuts) for a in (theta, x, np.broadcast_to(smoothing, len(x)))))
+        abscissa, (by_theta, by_gains) = jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
         by_x = self.space.flat(by_gains) * self.space.units
-        return np.nan_to_num(abscissa, nan=np.inf), *(
-            np.nan_to_num(g, nan=0, posinf=0, neginf=0) for g in (by_theta, by_x)
-        )
+        by_theta, by_x = (np.where(np.isfinite(slope), slope, 0) for slope in (by_theta, by_x))
+        return np.nan_to_num(abscissa, nan=np.inf), by_theta, by_x
 
 
 class Pieces(NamedTuple):
@@ -216,6 +219,7 @@ def ascend(
     report: Callable[[float], None],
 ) -> Ascent:
     own = optimizer is None
+    ridge = Batched("ridge", lambda one, _: along_ridge(*one), Layout("lanes", 32), small=0, device=space.device)
     optimizer = optax.sgd(optax.exponential_decay(_FIRST_STEP, steps, _STEP_DECAY), momentum=0.3) if own else optimizer
     history, state, step = np.zeros((steps + 1, len(x))), None, None
     best, best_score = np.repeat(x[None], _SNAPSHOTS, 0), np.full((_SNAPSHOTS, len(x)), -np.inf)
@@ -226,7 +230,7 @@ def ascend(
         better = pieces.score > best_score[period]
         best[period, better], best_score[period, better] = x[better], pieces.score[better]
         slopes, reach = space.along_constraints(x, pieces.slopes), _FIRST_STEP * _STEP_DECAY ** (i / steps)
-        pieces = Pieces(pieces.score, *_RIDGE((pieces.values, slopes, space.walls(x)), reach))
+        pieces = Pieces(pieces.score, *ridge((pieces.values, slopes, np.full(len(x), reach), space.walls(x))))
         if step is None:
             state, step = _stepper(optimizer, x, pieces, own=own)
         state, change = step(state, x, *pieces[1:])

@@ -21,7 +21,7 @@ _NEWTON_STEPS = 10
 
 class GainSpace:
     def __init__(self, judge: Judge, start: Gains, keys: RefineKeys) -> None:
-        self.shapes = dict(sorted(judge.feedback.gain_shapes.items()))
+        self.shapes, self.device = dict(sorted(judge.feedback.gain_shapes.items())), judge.device
         feedback, nominal = judge.feedback, judge.feedback.family.nominal
 
         def matrix_and_slopes(gains: Gains, theta: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -22,6 +22,8 @@ _GPU_BATCH = 64
 """A GPU gets this many times the CPU's batch, as one tile, within _GPU_BYTES of input."""
 _GPU_BYTES = 2**28
 _TASK_BYTES = 2**22
+_HURRIED_TILE, _HURRIED_TILES = 256, 8
+"""A tile in a hurry is done so soon that starting a call for each would add a third."""
 _LEFT_OPEN, _LEFT_OPEN_SECONDS = 1024, 1.0
 
 
@@ -122,7 +124,8 @@ class Batched:
         """For designs: a large batch in a hurry first, and then in full whatever that left open."""
         if len(jax.tree.leaves(batch)[0]) <= self.small:
             return self(batch, shared)
-        design = replace(self, key=f"hurried {self.key}", function=hurry()(self.function))(batch, shared)
+        layout = replace(self.layout, tile=min(self.layout.tile, _HURRIED_TILE), tiles=_HURRIED_TILES)
+        design = replace(self, key=f"hurried {self.key}", function=hurry()(self.function), layout=layout)(batch, shared)
         in_full, left_open = replace(self, small=_LEFT_OPEN, patience=_LEFT_OPEN_SECONDS), ~design._conclusive
         # Those that need a search are kept apart, since every system in a tile waits for it.
         searching = design.status == Status.not_found

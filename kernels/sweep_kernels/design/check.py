@@ -73,9 +73,11 @@ def check_poles(closed: Matrix, size: Matrix, poles: Vector, tolerance: float, s
     Poles within `same` of each other count as one repeated pole.
     """
     closed, size, poles = jax.lax.stop_gradient((closed, size, poles.astype(complex)))
-    scale = jnp.where((poles == 0).all(), jnp.minimum(nonzero(norm(closed)), 1), abs(poles).max())
+    scale = nonzero(abs(poles).max())
     poles = poles / scale
-    H, terms = _prepare(closed, size, scale)
+    # Poles that are all zero have no scale, so a small loop is judged on its own.
+    shrink = jnp.where((poles == 0).all(), jnp.minimum(nonzero(norm(closed)), 1), 1)
+    H, terms = _prepare(closed, size, scale * shrink)
     noise = _ROUNDINGS * len(H) * EPS * terms
     points, multiplicity, others = _probes(poles, SAME_POLE * abs(poles) + (0 if same is None else same / scale))
     values, adjugate_rows = determinants(H, points)
@@ -89,7 +91,7 @@ def check_poles(closed: Matrix, size: Matrix, poles: Vector, tolerance: float, s
     def judge(adjugates: Vector) -> tuple[Scalar, Scalar]:
         """The error, and the largest share of a stable pole's distance from the border that it may have used up."""
         change = (mismatch + noise * adjugates) / others
-        used = change / (room / 2) ** multiplicity
+        used = change * shrink ** len(H) / (room / 2) ** multiplicity
         return highest(change / nonzero(abs(poles)) ** (multiplicity - 1)), highest(used)
 
     def adjugate_norm(z: Scalar) -> Scalar:

@@ -46,7 +46,8 @@ def test_examples(name):
     [
         (2, 2, 2000, 0.98),
         pytest.param(3, 2, 100, 0.98, marks=pytest.mark.slow),
-        (2, 4, 50, 0.98),
+        pytest.param(2, 4, 50, 0.98, marks=pytest.mark.slow),
+        (2, 4, 1, 0.98),
         pytest.param(3, 3, 20, 0.95, marks=pytest.mark.slow),
         (3, 2, 1, 0.98),
         (3, 3, 1, 0.95),
@@ -186,8 +187,9 @@ def test_stabilize_tells_not_found_from_impossible():
         assert status(design) == "impossible" and "Fixed modes: +2" in str(design)
 
 
-def test_stabilize_a_batch_and_a_family(rng):
-    A, B, C, K, _ = planted(rng, 40, 4, 2, 2)
+@pytest.mark.parametrize("count", [2, pytest.param(40, marks=pytest.mark.slow)])
+def test_stabilize_a_batch_and_a_family(rng, count):
+    A, B, C, K, _ = planted(rng, count, 4, 2, 2)
     A = A - B @ K @ C - (np.linalg.eigvals(A).real.max(1) + 0.3)[:, None, None] * np.eye(4)
     design = sweep.stabilize(A, B, C)
     assert design.ok.all() and all(map(exactly_stable, A + B @ design.gain @ C))

@@ -110,7 +110,7 @@ def _simulate(summary: Summary, data: xr.Dataset) -> Figure:
             xlabel="t" if row == len(signals) - 1 else "",
             title="" if row else experiments[column],
         )
-    colours = {"nominal": "black", "samples": SKY} | ({} if stable.all() else {"samples that are not stable": RED})
+    colours = {"nominal": "black", "samples": SKY} | ({} if stable.all() else {"samples that fail": RED})
     legend_below(figure, [Line2D([], [], color=colour, label=label) for label, colour in colours.items()])
     return figure
 

@@ -108,7 +108,8 @@ def run(context: Context, keys: SimulateKeys) -> Outcome:
         stable = context.judge.careful(theta[1:], gains) == Verdict.stable
         variables["stable"] = ("sample",), stable
         if not stable.all():
-            warnings.append(f"{(~stable).sum():,} of the simulated samples are not stable. The peaks include them.")
+            failing = f"{(~stable).sum():,} of the simulated samples"
+            warnings.append(f"The loop is unstable, or outside the region, at {failing}. The peaks include them.")
     peaks = np.fmax.reduce(abs(response), axis=(0, 1))
     summary = {
         "samples": len(theta) - 1,

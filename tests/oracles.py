@@ -6,7 +6,6 @@ import sys
 from fractions import Fraction
 from pathlib import Path
 
-import mpmath
 import numpy as np
 import pytest
 from scipy.optimize import linear_sum_assignment
@@ -41,11 +40,6 @@ def pole_error(closed, poles):
     """The largest distance in the best matching of eigenvalues to poles, relative to the largest pole."""
     distances = abs(np.linalg.eigvals(closed)[:, None] - poles)
     return distances[linear_sum_assignment(distances)].max() / abs(np.asarray(poles)).max()
-
-
-def precise_eigenvalues(A):
-    with mpmath.workdps(50):
-        return np.array(mpmath.eig(mpmath.matrix(A.tolist()), left=False, right=False), complex)
 
 
 def random_poles(rng, count, n):

@@ -7,7 +7,7 @@ from scipy import integrate, linalg
 from scipy.interpolate import CubicSpline
 
 import sweep
-from oracles import cases, pole_error, poles_of, precise_eigenvalues, random_poles, status, third_party
+from oracles import cases, pole_error, poles_of, random_poles, status, third_party
 
 DERIVATIVE, PD = cases("state-derivative"), cases("pd-feedback")
 
@@ -127,9 +127,9 @@ def test_no_solved_design_fails_an_independent_check(rng, method, n, m):
         else np.eye(n) - B @ design.derivative_gain[design.ok]
     )
     closed = np.linalg.solve(left, A if method == "place_derivative" else A - B @ K)
-    # LAPACK's own error on the most sensitive loops is about 1e-6, so those are judged in 50 digits.
-    for X, wanted in zip(closed, poles):
-        assert pole_error(X, wanted) < 1e-6 or pole_error(np.diag(precise_eigenvalues(X)), wanted) < 1e-6
+    errors, reported = np.array(list(map(pole_error, closed, poles))), design.error[design.ok]
+    assert errors.max() < 1e-6
+    assert (errors <= reported)[reported > 1e-7].all()
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..linalg.balance import balancing, rescale
 from ..linalg.basic import Matrix, Scalar, Vector, generic, highest, nonzero, norm, when
-from ..linalg.factor import inverse
+from ..linalg.factor import eliminate
 from ..linalg.hessenberg import determinants, hessenberg
 from ..tolerances import CONJUGATE, EPS, SAME_POLE
 
@@ -95,7 +95,10 @@ def check_poles(closed: Matrix, size: Matrix, poles: Vector, tolerance: float, s
         return highest(change / nonzero(abs(poles)) ** (multiplicity - 1)), highest(used)
 
     def adjugate_norm(z: Scalar) -> Scalar:
-        return norm(inverse(z * jnp.eye(len(H)) - H)) * abs((z - poles).prod())
+        """The determinant must be the loop's own: the wanted polynomial is far smaller this near its roots."""
+        identity = jnp.eye(len(H), dtype=complex)
+        resolvent, pivots = eliminate(z * identity - H, identity)
+        return norm(resolvent) * abs(pivots).prod()
 
     estimates = len(H) ** 0.5 * adjugate_rows
     error, used = judge(estimates)

@@ -18,8 +18,8 @@ from ..linalg.factor import eliminate
 from ..linalg.hessenberg import determinants, hessenberg
 from ..tolerances import CONJUGATE, EPS, SAME_POLE
 
-_ROUNDINGS = 3
-"""For each state. An eigenvalue solver that checks the loop again makes an error of about this many."""
+_CAUTION = 3
+"""One row of the adjugate may understate its size, so an estimate from it is allowed this much more rounding."""
 _MARGIN = 1e-2
 """A loop that passes by less than this factor has its sensitivity computed, not estimated."""
 _OFFSET = 1e-9 * (0.6 + 0.8j)
@@ -78,7 +78,7 @@ def check_poles(closed: Matrix, size: Matrix, poles: Vector, tolerance: float, s
     # Poles that are all zero have no scale, so a small loop is judged on its own.
     shrink = jnp.where((poles == 0).all(), jnp.minimum(nonzero(norm(closed)), 1), 1)
     H, terms = _prepare(closed, size, scale * shrink)
-    noise = _ROUNDINGS * len(H) * EPS * terms
+    noise = len(H) * EPS * terms
     points, multiplicity, others = _probes(poles, SAME_POLE * abs(poles) + (0 if same is None else same / scale))
     values, adjugate_rows = determinants(H, points)
     mismatch = abs(values - (points[:, None] - poles).prod(1))
@@ -101,10 +101,10 @@ def check_poles(closed: Matrix, size: Matrix, poles: Vector, tolerance: float, s
         return norm(resolvent) * abs(pivots).prod()
 
     estimates = len(H) ** 0.5 * adjugate_rows
-    error, used = judge(estimates)
+    error, used = judge(_CAUTION * estimates)
     close_call = ((error > _MARGIN * tolerance) | (used > _MARGIN)) & (error <= 10 * tolerance)
     beside = points + _OFFSET * nonzero(abs(poles))
     adjugates = when(close_call, lambda: jnp.fmax(jax.vmap(adjugate_norm)(beside), adjugate_rows), estimates)
-    error, used = judge(adjugates)
+    error, used = judge(jnp.where(close_call, 1, _CAUTION) * adjugates)
     conditioning = terms * (adjugates / others / nonzero(abs(poles)) ** (multiplicity - 1)).max()
     return Check(jnp.where(jnp.isnan(error), jnp.inf, error), conditioning, (error <= tolerance) & (used < 1))

@@ -11,13 +11,14 @@ import numpy as np
 from sweep_kernels import Design
 from sweep_kernels.tracing.host import on_host
 
-from .engine.runtime import Runner, float64
+from .engine.runtime import Runner
 from .engine.store import Store
 from .model.controller import Controller
 from .model.errors import InputError, at, in_file, quoted, suggestion
 from .model.feedback import connect
 from .model.matrices import to_number
 from .model.plant import Plant
+from .model.precision import float64
 from .model.samples import Samples, SamplesKeys
 from .model.study import STAGES, Study, read_study, study_from_tables
 from .report.answers import ANSWERS

@@ -15,8 +15,9 @@ from sweep_kernels import Status
 from sweep_kernels.linalg.basic import hurry
 from sweep_kernels.tracing.lanes import vmap_last
 
+from ..model.precision import float64
 from .compiler import compiled, interpreted
-from .runtime import find_devices, float64, in_parallel
+from .runtime import find_devices, in_parallel
 
 _GPU_BATCH = 64
 """A GPU gets this many times the CPU's batch, as one tile, within _GPU_BYTES of input."""

@@ -9,7 +9,8 @@ from importlib.metadata import version
 from typing import Any
 
 from ..model.errors import InputError, quoted
-from .runtime import find_devices, float64, in_order
+from ..model.precision import float64
+from .runtime import find_devices, in_order
 
 _CONNECT_SECONDS = 10
 _WORKER_SECONDS = 60

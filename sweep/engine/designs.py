@@ -21,9 +21,9 @@ from sweep_kernels.design.status import EQUATIONS, Reason
 from sweep_kernels.stability.verdict import Verdict
 from sweep_kernels.tracing.host import on_host
 
+from ..model.precision import float64
 from . import stability
 from .batch import Batched, layout_for, padded
-from .runtime import float64
 
 _WORKING_SETS = (2, 8, 32)
 _ROUNDS = 40

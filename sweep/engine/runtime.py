@@ -1,33 +1,21 @@
-"""Precision, devices, threads and progress. Nothing here changes a global setting of JAX."""
+"""Devices, threads and progress. Nothing here changes a global setting of JAX."""
 
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import jax
 
 from ..model.errors import InputError, quoted
+from ..model.precision import float64
 
 T = TypeVar("T")
 R = TypeVar("R")
 Progress = Callable[[str, float, float], None]
 """Told what is being done, how much is done, and how much there is."""
-
-
-@contextmanager
-def float64() -> Iterator[None]:
-    """The settings that the kernels need, for this thread and this block only."""
-    with (
-        jax.enable_x64(),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-        jax.debug_nans(False),
-    ):
-        yield
 
 
 def cores() -> int:

@@ -25,9 +25,10 @@ from sweep_kernels.tracing.graph import Graph, Unsupported, in_jax
 
 from ..model.feedback import Feedback
 from ..model.laws import Gains
+from ..model.precision import float64
 from . import second_pass
 from .batch import Batched, Layout, layout_for
-from .runtime import find_devices, float64, in_parallel
+from .runtime import find_devices, in_parallel
 
 _QUICK_ABSCISSA = 8
 """Above this many states a CPU uses LAPACK, and a GPU the QR kernel."""

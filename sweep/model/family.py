@@ -13,6 +13,7 @@ from sweep_kernels.tracing.host import on_host
 
 from .errors import PlacedError, counted
 from .parameters import Parameter
+from .precision import float64
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +60,9 @@ class Family:
     @cached_property
     def at(self) -> Callable[[np.ndarray], System]:
         """theta -> the matrices at t = 0, in NumPy."""
-        with jax.enable_x64():
+        with float64():
             evaluate = on_host(self.system, self.nominal)
-        return jax.enable_x64()(evaluate)
+        return float64()(evaluate)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "at"}

@@ -16,6 +16,7 @@ from .controller_keys import ControllerKeys
 from .errors import InputError, PlacedError, at
 from .family import Family
 from .laws import LAWS, Designer, Gains
+from .precision import float64
 from .schema import Number, Table, fingerprint
 
 
@@ -79,7 +80,7 @@ class Feedback:
     @cached_property
     def order(self) -> int:
         """The number of states of the closed loop."""
-        with jax.enable_x64():
+        with float64():
             return int(jax.eval_shape(self.loop, self.family.nominal, self.example_gains).right.shape[1])
 
     @cached_property

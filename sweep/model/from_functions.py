@@ -17,35 +17,16 @@ from sweep_kernels.tracing.host import HostFunction
 from sweep_kernels.tracing.walk import Program, digest_parts
 
 from . import limits
-from .errors import InputError, PlacedError, at, quoted, suggestion
+from .errors import InputError, PlacedError, at
 from .family import Family, check_shapes, complete
 from .parameters import Parameter
+from .precision import float64
 from .schema import fingerprint
+from .systems import matrices_of
 
 _PROBES = 6
 _SAME = 1e-9
 _DIFFERENCE = 1e-6
-
-
-def matrices_of(system: Any) -> tuple[dict[str, Any], float | None]:
-    """The matrices and sampling time in a dict, a tuple (A, B, ...), a bare A, or a python-control or scipy system."""
-    if isinstance(system, Mapping):
-        for key in system:
-            if key not in System._fields:
-                raise InputError(f"unknown matrix {quoted(key)}. {suggestion(str(key), System._fields, 'Matrices')}")
-        return {key: value for key, value in system.items() if value is not None}, None
-    if isinstance(system, tuple):
-        return dict(zip(System._fields, system)), None
-    if not hasattr(system, "dt"):
-        return {"A": system}, None
-    if not all(hasattr(system, name) for name in "ABCD"):
-        if not hasattr(system, "to_ss"):
-            raise InputError(f"a {type(system).__name__} has no state-space form.")
-        try:
-            system = system.to_ss()
-        except NotImplementedError as error:
-            raise InputError(f"it cannot be converted to state space: {error}. Give a state-space system.") from None
-    return {name: getattr(system, name) for name in "ABCD"}, float(system.dt) if system.dt else None
 
 
 def _shaped(matrices: Mapping[str, Any], xp: Any) -> dict[str, Any]:
@@ -122,7 +103,7 @@ def family_from_function(function: Callable[..., Any], parameters: tuple[Paramet
         return dict(sorted(matrices.items())), own_dt
 
     nominal = np.array([parameter.nominal for parameter in parameters], float)
-    with at("plant"), jax.enable_x64():
+    with at("plant"), float64():
         try:
             with _complaints() as swallowed:
                 trace = jax.make_jaxpr(lambda *point: _shaped(call(*point)[0], jnp), return_shape=True)
@@ -176,7 +157,7 @@ def _untraced(call: Callable[..., Any], parameters: tuple[Parameter, ...], dt: f
 
     def flat(theta: np.ndarray) -> np.ndarray:
         try:
-            with np.errstate(all="ignore"), jax.enable_x64():
+            with np.errstate(all="ignore"), float64():
                 matrices = _shaped(call(theta.tolist(), 0.0)[0], np)
         except (ArithmeticError, ValueError):
             return np.full(sum(sizes), np.nan)

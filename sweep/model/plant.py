@@ -6,8 +6,9 @@ from typing import Any
 from .errors import InputError, at, counted
 from .family import Family
 from .from_expressions import PlantKeys, family_from_expressions
-from .from_functions import family_from_function, matrices_of
+from .from_functions import family_from_function
 from .parameters import read_parameters
+from .systems import matrices_of
 
 
 class Plant:

@@ -3,11 +3,11 @@
 import jax
 import numpy as np
 
-from ..engine.runtime import float64
 from ..engine.sampling import make_sampler
 from ..model.errors import at, counted, printable
 from ..model.laws import equation
 from ..model.plant import describe
+from ..model.precision import float64
 from ..model.study import Study
 from .answers import Answer, Grid, number
 

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.runtime import Runner, float64
+from ..engine.runtime import Runner
 from ..engine.store import Outcome, Store, plain
+from ..model.precision import float64
 from ..model.study import Study
 from .context import Context
 

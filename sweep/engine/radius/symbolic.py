@@ -11,7 +11,7 @@ from sweep_kernels.tracing.graph import Graph, Node, Unsupported, in_numpy
 
 from ...model.feedback import Feedback
 from ...model.laws import Gains
-from ..runtime import float64
+from ...model.precision import float64
 
 LARGEST_ORDER = 60
 Pencil = tuple[np.ndarray | None, np.ndarray]

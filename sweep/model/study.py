@@ -50,10 +50,11 @@ class BallKeys(Table):
 
 class TuneKeys(BallKeys):
     count: Count = 1000
-    budget: Positive = 10.0
+    budget: Positive = 20.0
 
 
 class RefineKeys(BallKeys):
+    budget: Positive = 240.0
     objective: Annotated[Literal["radius", "share", "decay"], Word] = "radius"
     max_gain: Numbers | None = None
     fixed: Annotated[Any, BeforeValidator(_mask)] = None

@@ -1,6 +1,7 @@
 """Run a traced function with NumPy, so that one small system is answered without waiting for the compiler."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
+from functools import partial
 from typing import Any
 
 import jax
@@ -59,9 +60,9 @@ def _with_lapack(fast: Rule, general: Rule) -> Rule:
     return run
 
 
-def _loop(equation: Any) -> Rule:
+def _loop(equation: Any, keep: Container[str]) -> Rule:
     options = equation.params
-    test, body = _interpret(options["cond_jaxpr"]), _interpret(options["body_jaxpr"])
+    test, body = _interpret(options["cond_jaxpr"], keep), _interpret(options["body_jaxpr"], keep)
     first, second = options["cond_nconsts"], options["cond_nconsts"] + options["body_nconsts"]
 
     def run(*arguments: Any) -> Any:
@@ -78,9 +79,9 @@ def _loop(equation: Any) -> Rule:
     return run
 
 
-def _scan(equation: Any) -> Rule:
+def _scan(equation: Any, keep: Container[str]) -> Rule:
     options = equation.params
-    body = _interpret(options["jaxpr"])
+    body = _interpret(options["jaxpr"], keep)
     constants, initial = scan_layout(equation)
     carried = initial.stop - initial.start
 
@@ -97,23 +98,23 @@ def _scan(equation: Any) -> Rule:
     return run
 
 
-def _own_rule(equation: Any) -> Rule | None:
+def _own_rule(equation: Any, keep: Container[str] = ()) -> Rule | None:
     name, options, output = equation.primitive.name, equation.params, equation.outvars[0].aval
     if rule := structural_rule(equation) or _ELEMENTWISE.get(name):
         return rule
     match name:
         case "while":
-            return _loop(equation)
+            return _loop(equation, keep)
         case "scan":
-            return _scan(equation)
+            return _scan(equation, keep)
         case "div" if output.dtype.kind in "fc":
             return np.divide
         case "div":
             return lambda x, y: (x - np.fmod(x, y)) // y
         case "jit" | "pjit" if options["name"] in _LAPACK and len(equation.invars) == len(equation.outvars) == 1:
-            return _with_lapack(_LAPACK[options["name"]], _interpret(options["jaxpr"]))
+            return _with_lapack(_LAPACK[options["name"]], _interpret(options["jaxpr"], keep))
         case "jit" | "pjit":
-            return _interpret(options["jaxpr"])
+            return _interpret(options["jaxpr"], keep)
         case "integer_pow":
             return lambda x: x ** options["y"]
         case "select_n" if equation.invars[0].aval.dtype == bool:
@@ -132,23 +133,25 @@ def _own_rule(equation: Any) -> Rule | None:
     return None
 
 
-def host_rule(equation: Any) -> Rule:
+def host_rule(equation: Any, keep: Container[str] = ()) -> Rule:
     """The NumPy function for an equation. What has none here is passed to JAX."""
-    return _own_rule(equation) or (
+    return _own_rule(equation, keep) or (
         lambda *xs: jax.tree.map(np.asarray, equation.primitive.bind(*xs, **equation.params))
     )
 
 
-def _interpret(closed: Any) -> Callable[..., list[Any]]:
-    return Program(closed, _LAPACK).interpreter(host_rule, np.asarray)
+def _interpret(closed: Any, keep: Container[str]) -> Callable[..., list[Any]]:
+    """`keep` names the kernels that LAPACK may stand in for."""
+    return Program(closed, keep).interpreter(partial(host_rule, keep=keep), np.asarray)
 
 
 class HostFunction:
     """A traced function that takes, uses and returns NumPy. It can be pickled if it passes nothing to JAX."""
 
-    def __init__(self, closed: Any, structure: Any) -> None:
-        self._closed, self._structure = closed, structure
-        self._interpreter = _interpret(closed)
+    def __init__(self, closed: Any, structure: Any, lapack: bool = True) -> None:
+        self._closed, self._structure, self._lapack = closed, structure, lapack
+        self._keep = _LAPACK if lapack else ()
+        self._interpreter = _interpret(closed, self._keep)
 
     def __call__(self, *arguments: Any) -> Any:
         with np.errstate(all="ignore"):
@@ -156,10 +159,10 @@ class HostFunction:
         return jax.tree.unflatten(self._structure, [np.array(result) for result in results])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return HostFunction, (portable(self._closed, _LAPACK, _own_rule), self._structure)
+        return HostFunction, (portable(self._closed, self._keep, _own_rule), self._structure, self._lapack)
 
 
-def on_host(function: Callable[..., Any], *examples: Any) -> HostFunction:
-    """Trace a function for arguments like these."""
+def on_host(function: Callable[..., Any], *examples: Any, lapack: bool = True) -> HostFunction:
+    """Trace a function for arguments like these. Without `lapack` it does just what its compiled form does."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    return HostFunction(closed, jax.tree.structure(shapes))
+    return HostFunction(closed, jax.tree.structure(shapes), lapack)

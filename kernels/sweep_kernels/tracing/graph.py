@@ -1,10 +1,13 @@
 """A traced function as a graph of scalar operations, with its known entries as plain floats.
 
 The graph can be evaluated in any arithmetic: JAX scalars for the unrolled stability test, exact polynomials or affine
-forms for the proof of a radius. Operations on known numbers alone are done at once, in float64.
+forms for the proof of a radius. Operations on known numbers alone are done at once, in float64; or, for a proof that
+must not round, only where float64 holds their result exactly.
 """
 
+import math
 from collections.abc import Callable, Iterable, Sequence
+from fractions import Fraction
 from typing import Any
 
 import jax
@@ -29,16 +32,23 @@ class Unsupported(Exception):
 class Node:
     """An operation on earlier nodes and floats. Equal operations are one node."""
 
-    def __init__(self, graph: "Graph", op: str, args: tuple[Any, ...]) -> None:
+    def __init__(self, graph: "Graph", op: str, args: tuple[Any, ...], rounded: float | None = None) -> None:
         self.graph, self.op, self.args = graph, op, args
+        self.rounded = rounded
+        """Its value in float64, if it depends on no input."""
 
-    def __add__(self, other: Any) -> Any:
-        return self.graph.apply("add", self, other)
 
-    def __mul__(self, other: Any) -> Any:
-        return self.graph.apply("mul", self, other)
+class _Term:
+    """An entry whose sums and products, which NumPy forms with + and *, go through the graph."""
 
-    __radd__, __rmul__ = __add__, __mul__
+    def __init__(self, graph: "Graph", entry: Any) -> None:
+        self.graph, self.entry = graph, entry
+
+    def __add__(self, other: "_Term") -> "_Term":
+        return _Term(self.graph, self.graph.apply("add", self.entry, other.entry))
+
+    def __mul__(self, other: "_Term") -> "_Term":
+        return _Term(self.graph, self.graph.apply("mul", self.entry, other.entry))
 
 
 _REWRITES: dict[str, Callable[..., Any]] = {
@@ -58,18 +68,47 @@ _NUMPY = {
     "max": "maximum",
     "integer_pow": "pow",
 }
+_SUMS_OF_PRODUCTS = ("dot_general", "reduce_sum", "reduce_prod", "scatter-add")
+_ELEMENTWISE = ("add", "mul", "neg", "integer_pow", *FUNCTIONS, *_REWRITES)
+_HIGHEST_EXACT_POWER = 1100
+"""Only the powers of 0 and 1 stay within float64 beyond it."""
 
 
 def compute(op: str, *args: Any) -> float:
     """An operation of a graph on numbers."""
+    if op in ("add", "mul"):
+        return float(args[0] + args[1] if op == "add" else args[0] * args[1])
     with np.errstate(all="ignore"):
-        return float(in_numpy()(op, *args))
+        return float(in_numpy()(op, *map(float, args)))
+
+
+def _is_exact(result: float, op: str, x: float, y: float = 0.0) -> bool:
+    """Whether float64 did this operation without rounding."""
+    if op in ("neg", "abs", "min", "max") or not all(map(math.isfinite, (result, x, y))):
+        return True
+    match op:
+        case "add":
+            return result - x == y and result - y == x
+        case "mul":
+            return x in (0, 1) or y in (0, 1) or Fraction(x) * Fraction(y) == result
+        case "div":
+            return Fraction(result) * Fraction(y) == x
+        case "sqrt":
+            return Fraction(result) ** 2 == x
+        case "pow" | "integer_pow":
+            return x in (0, 1) or (y == int(y) and abs(y) <= _HIGHEST_EXACT_POWER and Fraction(x) ** int(y) == result)
+    return x in (0, 1) and result in (0, 1)
 
 
 class Graph:
-    """The graph of function(*arrays). `inputs` and `outputs` are object arrays of nodes and floats."""
+    """The graph of function(*arrays). `inputs` and `outputs` are object arrays of nodes and floats.
 
-    def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
+    Without `fold`, an operation on known numbers stays a node unless its result is exact. Only what a graph cannot
+    hold, such as a comparison or a loop, is then still done on rounded numbers.
+    """
+
+    def __init__(self, function: Callable[..., Any], *examples: Any, fold: bool = True) -> None:
+        self._fold = fold
         self._nodes: dict[tuple[Any, ...], Node] = {}
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
         self.inputs = [
@@ -82,10 +121,13 @@ class Graph:
     def apply(self, op: str, *args: Any) -> Any:
         if op in _REWRITES:
             return _REWRITES[op](self.apply, *args)
-        if op != "input" and not any(isinstance(x, Node) for x in args):
-            return compute(op, *args)
+        rounded = None
+        if op != "input" and None not in (numbers := list(map(_rounded, args))):
+            rounded = compute(op, *numbers)
+            if not any(isinstance(x, Node) for x in args) and (self._fold or _is_exact(rounded, op, *args)):
+                return rounded
         if op in ("add", "mul"):
-            x, y = args if isinstance(args[0], Node) else args[::-1]
+            x, y = args[::-1] if isinstance(args[1], Node) and not isinstance(args[0], Node) else args
             if is_zero(y):
                 return x if op == "add" else 0.0
             if op == "mul" and is_known(y) and abs(y) == 1:
@@ -93,31 +135,51 @@ class Graph:
             args = x, y
         if op == "pow" and is_known(args[1]) and args[1].is_integer():
             op, args = "integer_pow", (args[0], int(args[1]))
-        return self._nodes.setdefault((op, *args), Node(self, op, args))
+        return self._nodes.setdefault((op, *args), Node(self, op, args, rounded))
 
     def _rule(self, equation: Any) -> Rule:
         name, options = equation.primitive.name, equation.params
 
+        in_float64 = all(x.aval.dtype == np.float64 for x in equation.outvars)
+        may_round = in_float64 and name in (*_ELEMENTWISE, *_SUMS_OF_PRODUCTS)
+
+        def on_numbers(*values: np.ndarray) -> Any:
+            with np.errstate(all="ignore"):
+                return host_rule(equation)(*values)
+
         def run(*values: np.ndarray) -> Any:
-            if all(np.asarray(x).dtype != object for x in values):
-                with np.errstate(all="ignore"):
-                    return host_rule(equation)(*values)
+            if all(np.asarray(x).dtype != object for x in values) and (self._fold or not may_round):
+                return on_numbers(*values)
+            try:
+                return on_entries(*values)
+            except Unsupported:
+                if any(_rounded(entry) is None for x in values for entry in np.asarray(x).flat):
+                    raise
+            rounded = np.frompyfunc(_rounded, 1, 1)
+            return on_numbers(*(np.asarray(rounded(x), v.aval.dtype) for x, v in zip(values, equation.invars)))
+
+        def on_entries(*values: np.ndarray) -> Any:
             operands = [_objects(x) if np.asarray(x).dtype.kind in "fO" else x for x in values]
+            if name == "scatter-add" and values[1].dtype != object:
+                return _entries(_indexed(equation, self._terms(values[0]), values[1], self._terms(values[2])))
             if rule := structural_rule(equation):
-                return rule(*operands)
+                return _entries(rule(*map(self._terms, values))) if name in _SUMS_OF_PRODUCTS else rule(*operands)
             if name == "convert_element_type" and equation.outvars[0].aval.dtype == np.float64:
                 return operands[0]
             if name == "select_n" and np.asarray(values[0]).dtype == bool:
                 return np.where(values[0], operands[2], operands[1])
-            if name in ("gather", "scatter", "scatter-add") and values[1].dtype != object:
+            if name in ("gather", "scatter") and values[1].dtype != object:
                 return _indexed(equation, *operands)
-            if name in ("add", "mul", "neg", "integer_pow", *FUNCTIONS, *_REWRITES):
+            if name in _ELEMENTWISE:
                 extra = (options["y"],) if name == "integer_pow" else ()
                 function = np.frompyfunc(lambda *xs: self.apply(name, *xs, *extra), len(values), 1)
                 return np.asarray(function(*map(_objects, operands)), object)
             raise Unsupported(name)
 
         return run
+
+    def _terms(self, x: Any) -> np.ndarray:
+        return np.asarray(np.frompyfunc(lambda entry: _Term(self, entry), 1, 1)(_objects(x)), object)
 
     def nodes(self, outputs: Iterable[Any]) -> list[Node]:
         """The nodes that these entries depend on, each after its arguments."""
@@ -141,6 +203,15 @@ class Graph:
             for position in np.ndindex(array.shape):
                 result[position] = value(array[position])
         return results
+
+
+def _rounded(x: Any) -> Any:
+    return x.rounded if isinstance(x, Node) else x
+
+
+def _entries(terms: np.ndarray) -> np.ndarray:
+    """An empty sum or product is a plain number."""
+    return np.asarray(np.frompyfunc(lambda x: x.entry if isinstance(x, _Term) else float(x), 1, 1)(terms), object)
 
 
 def _objects(x: Any) -> np.ndarray:

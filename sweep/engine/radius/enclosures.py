@@ -186,10 +186,11 @@ def constant(value: Any, dimensions: int) -> Enclosure:
 
 
 def apply(op: str, *arguments: Any) -> Enclosure:
-    """An operation of a graph, on enclosures and floats."""
-    dimensions = len(next(x for x in arguments if isinstance(x, Enclosure)).slopes)
+    """An operation of a graph, on enclosures and floats. Floats alone give one slope of zero, which broadcasts."""
+    dimensions = max((len(x.slopes) for x in arguments if isinstance(x, Enclosure)), default=1)
+    enclosed = [x if isinstance(x, Enclosure) else constant(x, dimensions) for x in arguments]
     if op in ("pow", "integer_pow") and not isinstance(arguments[1], Enclosure):
-        return _power(*arguments)
+        return _power(enclosed[0], arguments[1])
     if op == "mul" and arguments[0] is arguments[1]:
-        return _power(arguments[0], 2)
-    return _RULES[op](*(x if isinstance(x, Enclosure) else constant(x, dimensions) for x in arguments))
+        return _power(enclosed[0], 2)
+    return _RULES[op](*enclosed)

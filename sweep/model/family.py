@@ -32,6 +32,10 @@ class Family:
     likeness: str | None = None
     """Set if `function` calls code that JAX cannot trace. It is a digest of a few values, and `key` is then unique."""
     notes: tuple[str, ...] = ()
+    undivided: Callable[[jax.Array, Any], System] | None = None
+    """Set if `function` has divided by a diagonal E, or by a leading coefficient: the same plant before that."""
+    numbers: tuple[np.ndarray, ...] = ()
+    """Those that the user wrote, or gave in arrays and files."""
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -56,6 +60,15 @@ class Family:
 
     def system(self, theta: jax.Array, t: Any = 0.0) -> System:
         return self.function(theta, t)
+
+    def as_written(self, theta: jax.Array) -> System:
+        """The plant at t = 0, with nothing divided out of E."""
+        return (self.undivided or self.function)(theta, 0.0)
+
+    @cached_property
+    def literals(self) -> np.ndarray:
+        """The sorted magnitudes of the user's own numbers, as opposed to those made by folding constants."""
+        return np.unique(abs(np.concatenate([np.zeros(0), *self.numbers])))
 
     @cached_property
     def at(self) -> Callable[[np.ndarray], System]:

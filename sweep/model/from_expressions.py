@@ -2,6 +2,7 @@
 
 import graphlib
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 import jax
@@ -51,6 +52,8 @@ def _scope(algebra: Algebra, parameters: tuple[Parameter, ...], constants: Any) 
     """Every name that an expression may use. Constants may refer to each other in any order."""
     variables = {normal_name(p.name): algebra.variable(i) for i, p in enumerate(parameters)}
     names = builtin_names(algebra) | {"t": algebra.variable(len(parameters))} | variables
+    # The float that stands for pi is rounded, and not the user's.
+    algebra.given.clear()
     with at("constants"):
         sources = {normal_name(name): x for name, x in checked_names({} if constants is None else constants).items()}
         needs = {}
@@ -105,16 +108,22 @@ def _coefficients(polynomial: Any, names: Mapping[str, Value]) -> Any:
     return polynomial
 
 
-def _companion(algebra: Algebra, polynomial: Value) -> Value:
+def _companion(algebra: Algebra, polynomial: Value) -> tuple[Value, Value, Value]:
+    """The companion matrix; and the same as A and E, before the division by the leading coefficient."""
     if min(polynomial.size) != 1 or max(polynomial.size) < 2:
         raise InputError("give two or more coefficients in a list, the highest power first.")
     row = polynomial if polynomial.size[0] == 1 else polynomial.transposed()
     leading, *rest = (row.entry(0, j) for j in range(row.size[1]))
     if not leading.pattern().any():
         raise InputError("the leading coefficient is zero.")
-    last = [algebra.divide(coefficient.scaled(-1), leading) for coefficient in reversed(rest)]
+    last = [coefficient.scaled(-1) for coefficient in reversed(rest)]
     above = [[algebra.array(np.eye(len(rest) - 1, len(rest), k=1))]] if len(rest) > 1 else []
-    return algebra.concatenate([*above, last])
+    diagonal = algebra.concatenate([[*[algebra.number(1.0)] * (len(rest) - 1), leading]])
+    return (
+        algebra.concatenate([*above, [algebra.divide(coefficient, leading) for coefficient in last]]),
+        algebra.concatenate([*above, last]),
+        algebra.call("diag", [diagonal]),
+    )
 
 
 def _divide_by_diagonal(algebra: Algebra, given: dict[str, Value]) -> None:
@@ -127,8 +136,9 @@ def _divide_by_diagonal(algebra: Algebra, given: dict[str, Value]) -> None:
         given |= {key: algebra.multiply(scaling, given[key]) for key in ("A", "B") if key in given}
 
 
-def _matrices(algebra: Algebra, keys: PlantKeys, names: Mapping[str, Value]) -> dict[str, Value]:
-    given, flat = {}, set()
+def _matrices(algebra: Algebra, keys: PlantKeys, names: Mapping[str, Value]) -> tuple[dict[str, Value], ...]:
+    """The matrices, and those that a polynomial has in their place before it is made monic."""
+    given, undivided, flat = {}, {}, set()
     for key in keys.given(*(key for key in PlantKeys.model_fields if key != "dt")):
         source = getattr(keys, key)
         with at(key):
@@ -139,14 +149,37 @@ def _matrices(algebra: Algebra, keys: PlantKeys, names: Mapping[str, Value]) -> 
         flat |= {key} if is_flat else set()
     if "polynomial" in given:
         with at("polynomial"):
-            given["A"] = _companion(algebra, given.pop("polynomial"))
+            given["A"], undivided["A"], undivided["E"] = _companion(algebra, given.pop("polynomial"))
     if "B" in flat and given.get("A", given.get("mass", given["B"])).size[0] > 1:
         given["B"] = given["B"].transposed()
     if "D" in flat and "B" in given and given["B"].size[1] == 1:
         given["D"] = given["D"].transposed()
     if "D" in given and not given["D"].shape and not given["D"].pattern().any():
         del given["D"]
-    return _second_order(algebra, given) if "mass" in given else given
+    return _second_order(algebra, given) if "mass" in given else given, undivided
+
+
+@dataclass(frozen=True, eq=False)
+class _Matrices:
+    """(theta, t) -> the system. It holds only plain data, and so can be copied and pickled."""
+
+    algebra: Algebra
+    values: dict[str, Value]
+    scales_input: bool = False
+    """Whether B belongs to the plant after its division by E, as that of a polynomial does."""
+
+    def __call__(self, theta: jax.Array, t: Any) -> System:
+        matrices = self.algebra.evaluate(list(self.values.values()), [*theta, t])
+        system = complete(dict(zip(self.values, matrices)))
+        if self.scales_input and system.E is not None:
+            return system._replace(B=system.E.diagonal()[:, None] * system.B)
+        return system
+
+    @property
+    def parts(self) -> tuple[Any, ...]:
+        """Plain data that determine the function."""
+        atoms = [(index, self.algebra.atoms[index]) for index in self.algebra.used(list(self.values.values()))]
+        return atoms, {key: (value.shape, value.terms) for key, value in self.values.items()}, self.scales_input
 
 
 def family_from_expressions(table: Any, parameters: tuple[Parameter, ...], constants: Any) -> Family:
@@ -154,19 +187,19 @@ def family_from_expressions(table: Any, parameters: tuple[Parameter, ...], const
     algebra = Algebra()
     names = _scope(algebra, parameters, constants)
     with at("plant"):
-        given = _matrices(algebra, keys, names)
+        given, undivided = _matrices(algebra, keys, names)
         n, m, p = check_shapes({key: value.size for key, value in given.items()})
         if "D" in given and not given["D"].pattern().any():
             del given["D"]
+        written = _Matrices(algebra, given | undivided, scales_input=bool(undivided))
         if "E" in given:
             _divide_by_diagonal(algebra, given)
-    values = list(given.values())
-    atoms = [(index, algebra.atoms[index]) for index in algebra.used(values)]
-    used = {atom[1] for _, atom in atoms if atom[0] == "variable"}
-
-    def function(theta: jax.Array, t: Any) -> System:
-        return complete(dict(zip(given, algebra.evaluate(values, [*theta, t]))))
-
+    function, divided = _Matrices(algebra, given), "E" in written.values and "E" not in given
+    atoms = [algebra.atoms[index] for index in algebra.used(list(given.values()))]
+    used = {atom[1] for atom in atoms if atom[0] == "variable"}
+    arrays = [x for x in algebra.given if isinstance(x, np.ndarray)]
+    scalars = np.array([x for x in algebra.given if not isinstance(x, np.ndarray)], float)
+    algebra.given.clear()
     unused = [printable(parameter.name) for i, parameter in enumerate(parameters) if i not in used]
     return Family(
         parameters,
@@ -175,9 +208,9 @@ def family_from_expressions(table: Any, parameters: tuple[Parameter, ...], const
         m,
         p,
         keys.dt or None,
-        key=fingerprint(
-            len(parameters), keys.dt or None, atoms, {key: (value.shape, value.terms) for key, value in given.items()}
-        ),
+        key=fingerprint(len(parameters), keys.dt or None, function.parts, divided and written.parts),
         time_varying=len(parameters) in used,
         notes=tuple(f"parameters.{name} is not used by the plant." for name in unused),
+        undivided=written if divided else None,
+        numbers=(np.array([0.0, 1.0]), scalars, *arrays),
     )

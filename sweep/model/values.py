@@ -43,6 +43,12 @@ class Value:
     def scaled(self, factor: complex) -> "Value":
         return self if factor == 1 else Value(self.shape, {atom: c * factor for atom, c in self.terms.items()})
 
+    def divided(self, divisor: complex) -> "Value":
+        """A matrix over a number, rounded once. scipy would multiply by the reciprocal."""
+        parts = {atom: c.tocoo() for atom, c in self.terms.items()}
+        terms = {atom: sparse.csr_array((c.data / divisor, (c.row, c.col)), c.shape) for atom, c in parts.items()}
+        return Value(self.shape, terms)
+
     def transposed(self) -> "Value":
         return Value(self.shape[::-1], {atom: c.T for atom, c in self.terms.items()}) if self.shape else self
 
@@ -72,6 +78,8 @@ class Algebra:
         self.allow_complex = allow_complex
         self.atoms: list[tuple[Any, ...]] = [("one",)]
         self._known: dict[tuple[Any, ...], int] = {}
+        self.given: list[Any] = []
+        """The numbers, and arrays of them, that came from outside."""
 
     def _atom(self, op: str, *arguments: Any) -> Value:
         key = (op, *(tuple(sorted(x.terms.items())) if isinstance(x, Value) else x for x in arguments))
@@ -86,6 +94,10 @@ class Algebra:
         return self._atom("variable", index)
 
     def number(self, x: complex) -> Value:
+        self.given.append(x)
+        return self._constant(x)
+
+    def _constant(self, x: complex) -> Value:
         if not cmath.isfinite(x):
             raise InputError("a value is not finite: it is too large, or undefined, as 1/0 and sqrt(-1) are.")
         if isinstance(x, complex) and not self.allow_complex:
@@ -96,12 +108,14 @@ class Algebra:
         if x.shape == (1, 1):
             return self.number(x.item())
         _check_size(*x.shape)
-        self.number(x.flat[np.argmin(np.isfinite(x))].item())
-        return Value(x.shape, {ONE: sparse.csr_array(x)})
+        self._constant(x.flat[np.argmin(np.isfinite(x))].item())
+        matrix = sparse.csr_array(x)
+        self.given.append(matrix.data)
+        return Value(x.shape, {ONE: matrix})
 
     def _checked(self, value: Value) -> Value:
         for c in value.terms.values():
-            self.number(np.abs(c.data).max(initial=0.0).item() if value.shape else c)
+            self._constant(np.abs(c.data).max(initial=0.0).item() if value.shape else c)
         return value.entry(0, 0) if value.shape == (1, 1) else value
 
     def add(self, values: Sequence[Value]) -> Value:
@@ -149,7 +163,8 @@ class Algebra:
         if divisor == 0:
             raise InputError("division by zero.")
         if x.shape:
-            return self.multiply(x, self.divide(self.number(1.0), y))
+            reciprocal = self.divide(self._constant(1.0), Value((), {below: 1.0}))
+            return self.multiply(x.divided(divisor), reciprocal)
         factor, above = self._factored(x)
         quotient = Value((), {above: 1.0})
         if below != ONE:
@@ -176,7 +191,7 @@ class Algebra:
         numbers = [x.terms.get(ONE, 0.0) for x in arguments]
         if any(isinstance(x, complex) for x in numbers):
             raise InputError(f"{'a power' if name == 'pow' else name} of a complex number is not supported.")
-        return self.number(compute(name, *numbers))
+        return self._constant(compute(name, *numbers))
 
     def _filled(self, name: str, arguments: list[Value]) -> Value:
         sizes = [x.terms.get(ONE, 0.0) if x.is_constant and not x.shape else 0.0 for x in arguments]

@@ -1,0 +1,1 @@
+"""State-space forms of transfer functions, in which no pole is dropped and none is invented."""

@@ -16,6 +16,7 @@ from .controller import read_controller
 from .errors import InputError, PlacedError, at, in_file, quoted, suggestion
 from .feedback import Feedback, connect
 from .from_expressions import family_from_expressions
+from .identity import chosen, chosen_fields, chosen_samples, optimizer_key
 from .matrices import files_beside, to_array
 from .parameters import read_parameters
 from .samples import SamplesKeys
@@ -147,12 +148,29 @@ class Study:
 
     @cached_property
     def key(self) -> str:
-        """Equal for two studies that must give the same results."""
-        family = self.feedback.family
-        samples = {key: value for key, value in self.samples if key not in ("file", "points", "name", "decimal")}
-        stages = {name: dict(keys) for name, keys in self.stages.items()}
-        loop = family.likeness or family.key, family.parameters, self.feedback.controller, self.feedback.region
-        return fingerprint(loop, samples, self.listed, stages)
+        """Equal for two studies that must give the same results. Keys that are unused or at their defaults do not
+        count.
+        """
+        feedback, family = self.feedback, self.feedback.family
+        stages = {name: chosen(keys) for name, keys in self.stages.items()}
+        if "optimizer" in stages.get("refine", ()):
+            entries = sum(rows * columns for rows, columns in feedback.gain_shapes.values())
+            stages["refine"]["optimizer"] = optimizer_key(stages["refine"]["optimizer"], entries)
+        return fingerprint(
+            family.likeness or family.key,
+            [chosen_fields(parameter) for parameter in family.parameters],
+            None if feedback.controller is None else chosen(feedback.controller),
+            chosen_fields(feedback.region),
+            (chosen_samples(self.samples), self.listed) if self._uses_samples else None,
+            stages,
+        )
+
+    @property
+    def _uses_samples(self) -> bool:
+        controller = self.feedback.controller
+        if controller is not None and controller.stabilize == "family":
+            return True
+        return any(name != "radius" or keys.at_samples for name, keys in self.stages.items())
 
 
 def study_from_tables(tables: Any, **record: Any) -> Study:

@@ -1,7 +1,9 @@
 """Answers as text, and progress bars that stay out of piped output."""
 
 import io
+import sys
 import time
+import unicodedata
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -13,10 +15,42 @@ from rich.text import Text
 
 from ..engine.runtime import Progress
 from ..model.errors import printable
-from .answers import Answer
+from .answers import Answer, Grid
 
 _QUIET_SECONDS = 0.5
 _PIPED_WIDTH = 120
+_IN_ASCII = {"±": "+/-", "∞": "inf", "…": "..."}
+
+
+def _spelled(character: str) -> str:
+    if character in _IN_ASCII:
+        return _IN_ASCII[character]
+    match unicodedata.name(character, "").replace("LAMDA", "LAMBDA").split():
+        case ["GREEK", "SMALL", "LETTER", name]:
+            return name.lower()
+        case ["GREEK", "CAPITAL", "LETTER", name]:
+            return name.capitalize()
+    return character.encode("ascii", "backslashreplace").decode()
+
+
+def encodable(text: str, encoding: str) -> str:
+    """The text, with whatever the encoding lacks spelled out."""
+    return "".join(c if c.encode(encoding, "ignore").decode(encoding, "ignore") == c else _spelled(c) for c in text)
+
+
+def _in_encoding(answer: Answer, encoding: str) -> Answer:
+    """Done before the layout, so that columns stay aligned."""
+
+    def each(texts: Iterable[str]) -> list[str]:
+        return [encodable(text, encoding) for text in texts]
+
+    return Answer(
+        encodable(answer.title, encoding),
+        encodable(answer.sentence, encoding),
+        [(encodable(label, encoding), encodable(value, encoding)) for label, value in answer.facts],
+        [Grid(encodable(g.caption, encoding), each(g.headings), list(map(each, g.rows))) for g in answer.grids],
+        each(answer.warnings),
+    )
 
 
 def console(*, stderr: bool = False) -> Console:
@@ -27,6 +61,7 @@ def console(*, stderr: bool = False) -> Console:
 
 
 def show(answer: Answer, out: Console) -> None:
+    answer = _in_encoding(answer, out.encoding)
     out.print(Text.assemble((f"{answer.title}. ", "bold"), printable(answer.sentence)), soft_wrap=not out.is_terminal)
     facts = Table.grid(padding=(0, 2))
     for label, value in answer.facts:
@@ -45,11 +80,14 @@ def show(answer: Answer, out: Console) -> None:
 
 
 def as_text(answers: Iterable[Answer]) -> str:
+    """Text that `print` can write to standard output, whatever its encoding."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     out = Console(file=(buffer := io.StringIO()), width=_PIPED_WIDTH, force_jupyter=False, force_terminal=False)
     for answer in answers:
-        show(answer, out)
+        show(_in_encoding(answer, encoding), out)
         out.print()
-    return "\n".join(line.rstrip() for line in buffer.getvalue().strip().splitlines())
+    # The layout adds an ellipsis to a word that is too long.
+    return encodable("\n".join(line.rstrip() for line in buffer.getvalue().strip().splitlines()), encoding)
 
 
 @contextmanager
@@ -57,7 +95,7 @@ def progress_bars() -> Iterator[Progress]:
     """A bar on standard error for work that takes a while, if that is a terminal."""
     out = console(stderr=True)
     columns = (
-        progress.SpinnerColumn(),
+        progress.SpinnerColumn("line" if out.options.ascii_only else "dots"),
         "{task.description}",
         progress.BarColumn(),
         progress.TaskProgressColumn(),

@@ -1,5 +1,6 @@
 """The studies, from Python. The keywords of each function are the keys of its table in a study file."""
 
+import inspect
 import os
 import warnings
 from collections.abc import Mapping
@@ -12,7 +13,6 @@ from sweep_kernels import Design
 from sweep_kernels.tracing.host import on_host
 
 from .engine.runtime import Runner
-from .engine.store import Store
 from .model.controller import Controller
 from .model.errors import InputError, at, in_file, quoted, suggestion
 from .model.feedback import connect
@@ -22,7 +22,7 @@ from .model.precision import float64
 from .model.samples import Samples, SamplesKeys
 from .model.study import STAGES, Study, read_study, study_from_tables
 from .report.answers import ANSWERS
-from .report.results import Result, Results
+from .report.results import Result, Results, read_outcomes
 from .report.running import run_study
 from .studies.pipeline import run_tables
 
@@ -63,13 +63,21 @@ def _warn(messages: Any, depth: int) -> None:
         warnings.warn(message, stacklevel=depth + 1)
 
 
+def _warn_caller(message: str) -> None:
+    """A warning from deep within a run, shown at the line that started it."""
+    frame, depth = inspect.currentframe(), 1
+    while frame is not None and str(frame.f_globals.get("__name__")).split(".")[0] in (__package__, "contextlib"):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, stacklevel=depth)
+
+
 def _one(
     name: str, plant: Plant, controller: Controller | None, samples: Samples | None, keys: dict[str, Any]
 ) -> Result:
     region, out, device, scheduler = (keys.pop(key, None) for key in ("region", "out", "device", "scheduler"))
     study = _study(plant, controller, samples, region, {name: keys})
     _warn(study.feedback.family.warnings, 3)
-    outcomes = run_study(study, out and Path(out), device, scheduler, nominal=name != "solvability")
+    outcomes = run_study(study, out and Path(out), device, scheduler, _warn_caller, nominal=name != "solvability")
     if (design := outcomes.get("controller")) and name != "tune":
         answer = ANSWERS["controller"](design.summary)
         if name not in outcomes:
@@ -134,12 +142,15 @@ def run(
     """
     read = read_study(Path(study)) if isinstance(study, str | os.PathLike) else study_from_tables(study)
     _warn(read.feedback.family.warnings, 2)
-    return Results(run_study(read, None if out is None else Path(out), device, scheduler))
+    return Results(run_study(read, None if out is None else Path(out), device, scheduler, _warn_caller))
 
 
 def load(folder: str | os.PathLike[str]) -> Results:
-    """What an earlier run stored. Of an interrupted run, the tables that it finished."""
-    return Results(Store.read(Path(folder)).outcomes())
+    """What an earlier run stored. Of an interrupted run, the tables that it finished.
+
+    Damaged results raise `InputError`: at once, or for a changed bit in a large array when that part is read.
+    """
+    return Results(read_outcomes(Path(folder)))
 
 
 def closed_loop(plant: Plant, controller: Controller | None = None, theta: Mapping[str, float] | None = None) -> Any:

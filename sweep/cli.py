@@ -86,6 +86,10 @@ def _say(message: str) -> None:
     print(message, file=sys.stderr)
 
 
+def _warn(message: str) -> None:
+    _say(f"warning: {message}")
+
+
 def _demo(options: argparse.Namespace) -> int:
     options.study, options.out = _examples()["tank"], options.out or Path("demo-results")
     return _run(options)
@@ -96,9 +100,9 @@ def _run(options: argparse.Namespace) -> int:
 
     study, out = read_study(options.study, options.set), options.out or Path(f"{options.study.stem}-results")
     for warning in study.feedback.family.warnings:
-        _say(f"warning: {warning}")
+        _warn(warning)
 
-    from .engine.store import REPORT, SUMMARY
+    from .engine.record import REPORT, SUMMARY
     from .model.errors import PlacedError, printable
     from .report import answers, terminal
     from .report.running import run_study
@@ -111,9 +115,11 @@ def _run(options: argparse.Namespace) -> int:
             console.print()
 
     if not options.json:
-        console.print(printable(study.title) + "\n", style="bold")
+        console.print(terminal.encodable(printable(study.title), console.encoding) + "\n", style="bold")
     try:
-        outcomes = run_study(study, out, options.device, options.scheduler, replace=options.replace, announce=announce)
+        outcomes = run_study(
+            study, out, options.device, options.scheduler, _warn, replace=options.replace, announce=announce
+        )
     except PlacedError as error:
         raise PlacedError(f"{options.study}: {error.place}", error.cause) from None
     summaries = {name: outcome.summary for name, outcome in outcomes.items()}
@@ -156,15 +162,15 @@ def _check(options: argparse.Namespace) -> int:
         answer = explain(study)
     terminal.show(answer._replace(warnings=[]), terminal.console())
     for warning in answer.warnings:
-        _say(f"warning: {warning}")
+        _warn(warning)
     return 0
 
 
 def _export(options: argparse.Namespace) -> int:
-    from .engine.store import Store
     from .report.export import export
+    from .report.results import read_outcomes
 
-    rows = export(Store.read(options.folder).outcomes(), options.file, options.table)
+    rows = export(read_outcomes(options.folder), options.file, options.table)
     print(f"Wrote {options.file}: {rows:,} sample{'s' * (rows != 1)}.")
     return 0
 

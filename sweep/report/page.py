@@ -8,7 +8,8 @@ from typing import Any
 
 import jinja2
 
-from ..engine.store import REPORT, Outcome, Store, write_whole
+from ..engine.record import REPORT
+from ..engine.store import Outcome, Store
 from .answers import ANSWERS, Answer, design_failed, gain_in_force, headline
 
 _SHOWN_CHARACTERS = 200_000
@@ -23,12 +24,12 @@ def fragment(answers: Iterable[Answer]) -> str:
 
 
 def _picture(store: Store, name: str, outcome: Outcome) -> bytes:
-    path = store.path / f"{name}.png"
-    if not (store.record["complete"] and path.exists()):
+    file = f"{name}.png"
+    if not store.is_as_written(file):
         from .plots import as_png, plot
 
-        write_whole(path, as_png(plot(name, *outcome)))
-    return path.read_bytes()
+        store.publish(file, as_png(plot(name, *outcome)))
+    return (store.path / file).read_bytes()
 
 
 def write_report(store: Store, outcomes: Mapping[str, Outcome]) -> None:
@@ -50,4 +51,4 @@ def write_report(store: Store, outcomes: Mapping[str, Outcome]) -> None:
         ),
         tables="" if record["text"] else json.dumps(record["study"], ensure_ascii=False)[:_SHOWN_CHARACTERS],
     )
-    write_whole(store.path / REPORT, page.lstrip())
+    store.publish(REPORT, page.lstrip().encode(errors="replace"))

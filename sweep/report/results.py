@@ -1,17 +1,31 @@
 """What the studies return."""
 
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from ..engine.store import Outcome
+from ..engine.datasets import DamagedError
+from ..engine.record import RECORD
+from ..engine.store import Outcome, Store
 from .answers import ANSWERS, Answer
 from .page import fragment
 from .terminal import as_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+def read_outcomes(folder: Path) -> dict[str, Outcome]:
+    """What a run stored. A summary that has no checksum must at least make an answer."""
+    outcomes = Store.read(folder).outcomes()
+    for name, outcome in outcomes.items():
+        try:
+            ANSWERS[name](outcome.summary)
+        except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError):
+            raise DamagedError(folder / RECORD, f"the summary of [{name}] is not valid") from None
+    return outcomes
 
 
 class Result:

@@ -5,9 +5,11 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from ..engine.cluster import connected
+from ..engine.cluster import connected, pack
+from ..engine.folder import claim
+from ..engine.record import describe_run
 from ..engine.runtime import Runner
-from ..engine.store import Outcome, Store, describe_run
+from ..engine.store import Outcome, Warn
 from ..model.study import Study
 from ..studies.pipeline import run_tables
 from .page import write_report
@@ -19,6 +21,7 @@ def run_study(
     out: Path | None,
     device: str | None,
     scheduler: Any,
+    warn: Warn,
     *,
     nominal: bool = True,
     replace: bool = False,
@@ -26,13 +29,15 @@ def run_study(
 ) -> dict[str, Outcome]:
     with ExitStack() as stack:
         client = stack.enter_context(connected(scheduler))
+        if client is not None and study.stages.keys() & {"verify", "solvability"}:
+            pack(study.feedback)  # To fail now, and not after the tables that run on this machine.
         # With a cluster, the device is the workers'. This machine may have none of that kind.
         runner = Runner(None if client else device, client, stack.enter_context(progress_bars()), device)
         devices, store, outcomes = runner.devices, None, {}
         if out is not None:
             more = {"text": study.text, "settings": study.settings, "warnings": study.feedback.family.warnings}
             record = describe_run(study.title, study.key, study.tables, devices, cluster=client is not None, **more)
-            store = stack.enter_context(Store.claim(out, record, replace=replace))
+            store = stack.enter_context(claim(out, record, warn, replace=replace))
         for name, outcome in run_tables(study, runner, store, nominal=nominal):
             outcomes[name] = outcome
             announce(name, outcome)

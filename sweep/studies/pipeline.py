@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ..engine.record import ORDER, plain
 from ..engine.runtime import Runner
-from ..engine.store import Outcome, Store, plain
+from ..engine.sinks import ChunkDiffersError
+from ..engine.store import Outcome, Store
 from ..model.precision import float64
 from ..model.study import Study
 from .context import Context
@@ -16,15 +18,35 @@ _SET_THE_GAIN = ("controller", "tune", "refine")
 _NEED_NO_GAIN = ("controller", "tune", "solvability")
 
 
-def _run(name: str, context: Context, keys: Any) -> Outcome:
-    store = context.store
-    if store is not None and name in store.record["finished"] and not store.record["finished"][name].get("interrupted"):
-        return store.outcome(name)
+def _compute(name: str, context: Context, keys: Any) -> Outcome:
     with float64():
         summary, data = importlib.import_module(f".{name}", __package__).run(context, keys)
-    outcome = Outcome(plain(summary), data)
+    return Outcome(plain(summary), data)
+
+
+def _dependents(name: str) -> list[str]:
+    """The tables whose results rest on this one's gain."""
+    later = ORDER[ORDER.index(name) + 1 :]
+    return [table for table in later if table not in _NEED_NO_GAIN] if name in _SET_THE_GAIN else []
+
+
+def _run(name: str, context: Context, keys: Any) -> Outcome:
+    store = context.store
     if store is None:
-        return outcome
+        return _compute(name, context, keys)
+    if (stored := store.reusable(name)) is not None:
+        return stored
+    try:
+        outcome = _compute(name, context, keys)
+    except ChunkDiffersError:
+        store.warn(
+            f"{store.group(name)}: a chunk came out differently this time, so all of [{name}] is computed again."
+        )
+        store.forget([name])
+        outcome = _compute(name, context, keys)
+    # A search that ends at a deadline need not find the same gain twice.
+    if (dependents := _dependents(name)) and not store.had_these_gains(name, outcome.summary):
+        store.forget(dependents)
     store.finish(name, outcome)
     return store.outcome(name)
 

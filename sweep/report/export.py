@@ -1,6 +1,5 @@
 """A run's samples as a table for other programs. From solvability it is a gain schedule."""
 
-import contextlib
 import csv
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,9 +10,11 @@ import xarray as xr
 
 from sweep_kernels import Status
 
+from ..engine.datasets import zarr_settings
+from ..engine.files import partial_beside, save_arrays
 from ..engine.store import Outcome
 from ..model.errors import InputError, quoted, suggestion
-from ..model.mat_files import Archive
+from .receipts import replace_export
 
 _ROWS_AT_ONCE = 50_000
 _MAT_BYTES = 2**31 - 2**10
@@ -72,7 +73,7 @@ def _write_csv(data: xr.Dataset, path: Path) -> None:
             while heading.casefold() in map(str.casefold, headings):
                 heading = f"result_{heading}"
             headings.append(heading)
-    with path.open("w", newline="", encoding="utf-8" if "".join(headings).isascii() else "utf-8-sig") as file:
+    with path.open("x", newline="", encoding="utf-8" if "".join(headings).isascii() else "utf-8-sig") as file:
         writer = csv.writer(file)
         writer.writerow(headings)
         for start in range(0, data.sizes["sample"], _ROWS_AT_ONCE):
@@ -98,19 +99,12 @@ def _arrays(data: xr.Dataset, outcomes: Mapping[str, Outcome]) -> dict[str, np.n
     return {name: np.array(x.tolist(), str) if x.dtype.kind in "OT" else x for name, x in arrays.items()}
 
 
-def _is_export(path: Path, data: xr.Dataset) -> bool:
-    """Whether the file is empty or an earlier export, and so may be replaced."""
-    if not path.stat().st_size:
-        return True
-    if path.suffix.lower() != ".csv":
-        with contextlib.suppress(InputError):
-            return {"theta", "nominal", "parameters"} <= set(Archive(path).names)
-        return False
-    with path.open(encoding="utf-8-sig", errors="replace") as file:
-        headings = file.readline(2**20).strip().split(",")
-    names = list(map(str, data["parameter"].values))
-    own = {"equation", "stable", "sample_status"} & set(headings)
-    return headings[: len(names)] == names and bool(own)
+def _write_mat(arrays: Mapping[str, np.ndarray], path: Path) -> None:
+    from scipy.io import savemat
+
+    with path.open("xb") as file:
+        cells = {name: x.astype(object) if x.dtype.kind == "U" and x.ndim else x for name, x in arrays.items()}
+        savemat(file, cells, oned_as="column")
 
 
 def export(outcomes: Mapping[str, Outcome], path: Path, table: str | None) -> int:
@@ -120,25 +114,16 @@ def export(outcomes: Mapping[str, Outcome], path: Path, table: str | None) -> in
         raise InputError(f"{path}: the name must end in .csv, .npz or .mat.")
     if not path.parent.is_dir() or path.is_dir():
         raise InputError(f"{path}: " + ("this is a folder." if path.is_dir() else "there is no such folder."))
-    data, partial = _choose(outcomes, table), path.with_name(f".{path.name}.partial{suffix}")
-    if path.exists() and not _is_export(path, data):
-        raise InputError(f"{path}: the file exists, and is no earlier export of such a run. Choose another name.")
-    try:
+    with zarr_settings(), partial_beside(path) as partial:
+        data = _choose(outcomes, table)
         if suffix == ".csv":
             _write_csv(data, partial)
         elif suffix == ".npz":
-            np.savez(partial, allow_pickle=False, **_arrays(data, outcomes))
+            with partial.open("xb") as file:
+                save_arrays(file, _arrays(data, outcomes))
+        elif max(data[name].nbytes for name in _fields(data)) > _MAT_BYTES:
+            raise InputError(f"{path}: a .mat variable holds at most 2 GB. Export to .npz or .csv.")
         else:
-            from scipy.io import savemat
-
-            if max(data[name].nbytes for name in _fields(data)) > _MAT_BYTES:
-                raise InputError(f"{path}: a .mat variable holds at most 2 GB. Export to .npz or .csv.")
-            arrays = {
-                name: x.astype(object) if x.dtype.kind == "U" and x.ndim else x
-                for name, x in _arrays(data, outcomes).items()
-            }
-            savemat(partial, arrays, oned_as="column")
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+            _write_mat(_arrays(data, outcomes), partial)
+        replace_export(partial, path)
     return data.sizes["sample"]

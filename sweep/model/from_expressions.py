@@ -19,6 +19,8 @@ from .schema import Number, Table, fingerprint
 from .tokens import normal_name
 from .values import Algebra, Value
 
+_Partial = dict[str, set[int]]
+
 
 class PlantKeys(Table):
     A: Any = None
@@ -48,8 +50,8 @@ class PlantKeys(Table):
             raise PlacedError("stiffness", "this key is required beside mass.")
 
 
-def _scope(algebra: Algebra, parameters: tuple[Parameter, ...], constants: Any) -> dict[str, Value]:
-    """Every name that an expression may use. Constants may refer to each other in any order."""
+def _scope(algebra: Algebra, parameters: tuple[Parameter, ...], constants: Any) -> tuple[dict[str, Value], _Partial]:
+    """Every name that an expression may use, and the partial atoms of each. Constants may come in any order."""
     variables = {normal_name(p.name): algebra.variable(i) for i, p in enumerate(parameters)}
     names = builtin_names(algebra) | {"t": algebra.variable(len(parameters))} | variables
     # The float that stands for pi is rounded, and not the user's.
@@ -69,10 +71,13 @@ def _scope(algebra: Algebra, parameters: tuple[Parameter, ...], constants: Any) 
             raise PlacedError(circle[0], f"it is defined in a circle: {' -> '.join(circle[:12])}.") from None
         # A misspelt name is matched against every constant, not only those that have been read.
         names |= dict.fromkeys(sources, algebra.number(1.0))
+        partial: _Partial = {}
         for name in order:
             with at(name):
                 names[name] = to_value(sources[name], algebra, names, name)[0]
-    return names
+            # A constant that the plant does not use must not limit where it is defined.
+            partial[name], algebra.partial = algebra.partial.union(*(partial[other] for other in needs[name])), set()
+    return names, {name: atoms for name, atoms in partial.items() if atoms}
 
 
 def _zeros(*shape: int) -> Value:
@@ -136,7 +141,9 @@ def _divide_by_diagonal(algebra: Algebra, given: dict[str, Value]) -> None:
         given |= {key: algebra.multiply(scaling, given[key]) for key in ("A", "B") if key in given}
 
 
-def _matrices(algebra: Algebra, keys: PlantKeys, names: Mapping[str, Value]) -> tuple[dict[str, Value], ...]:
+def _matrices(
+    algebra: Algebra, keys: PlantKeys, names: Mapping[str, Value], partial: _Partial
+) -> tuple[dict[str, Value], ...]:
     """The matrices, and those that a polynomial has in their place before it is made monic."""
     given, undivided, flat = {}, {}, set()
     for key in keys.given(*(key for key in PlantKeys.model_fields if key != "dt")):
@@ -145,6 +152,7 @@ def _matrices(algebra: Algebra, keys: PlantKeys, names: Mapping[str, Value]) -> 
             if key == "polynomial":
                 source = _coefficients(source, names)
             value, is_flat = to_value(source, algebra, names, key)
+            algebra.partial.update(*(partial.get(name, ()) for name in (names_in(source) if partial else ())))
         given[key] = value
         flat |= {key} if is_flat else set()
     if "polynomial" in given:
@@ -165,38 +173,50 @@ class _Matrices:
 
     algebra: Algebra
     values: dict[str, Value]
+    conditions: list[int]
+    """The atoms that must be finite for the plant to be defined, and whose failure the values would not show."""
     scales_input: bool = False
     """Whether B belongs to the plant after its division by E, as that of a polynomial does."""
 
     def __call__(self, theta: jax.Array, t: Any) -> System:
-        matrices = self.algebra.evaluate(list(self.values.values()), [*theta, t])
+        matrices = self.algebra.evaluate(list(self.values.values()), self.conditions, [*theta, t])
         system = complete(dict(zip(self.values, matrices)))
         if self.scales_input and system.E is not None:
-            return system._replace(B=system.E.diagonal()[:, None] * system.B)
+            return system._replace(B=system.E @ system.B)
         return system
+
+    @property
+    def atoms(self) -> dict[int, tuple[Any, ...]]:
+        used = self.algebra.used(list(self.values.values()), self.conditions)
+        return {index: self.algebra.atoms[index] for index in used}
 
     @property
     def parts(self) -> tuple[Any, ...]:
         """Plain data that determine the function."""
-        atoms = [(index, self.algebra.atoms[index]) for index in self.algebra.used(list(self.values.values()))]
-        return atoms, {key: (value.shape, value.terms) for key, value in self.values.items()}, self.scales_input
+        values = [(key, value.shape, value.terms) for key, value in self.values.items()]
+        return self.atoms, values, self.conditions, self.scales_input
+
+
+def _function(algebra: Algebra, values: dict[str, Value], *, scales_input: bool = False) -> _Matrices:
+    # A comes first, and so is the matrix that shows an undefined term.
+    values = dict(sorted(values.items()))
+    return _Matrices(algebra, values, algebra.hidden(list(values.values())), scales_input)
 
 
 def family_from_expressions(table: Any, parameters: tuple[Parameter, ...], constants: Any) -> Family:
     keys = PlantKeys.read(table, "plant")
     algebra = Algebra()
-    names = _scope(algebra, parameters, constants)
+    names, partial = _scope(algebra, parameters, constants)
     with at("plant"):
-        given, undivided = _matrices(algebra, keys, names)
+        given, undivided = _matrices(algebra, keys, names, partial)
         n, m, p = check_shapes({key: value.size for key, value in given.items()})
         if "D" in given and not given["D"].pattern().any():
             del given["D"]
-        written = _Matrices(algebra, given | undivided, scales_input=bool(undivided))
+        written = _function(algebra, given | undivided, scales_input=bool(undivided))
         if "E" in given:
             _divide_by_diagonal(algebra, given)
-    function, divided = _Matrices(algebra, given), "E" in written.values and "E" not in given
-    atoms = [algebra.atoms[index] for index in algebra.used(list(given.values()))]
-    used = {atom[1] for atom in atoms if atom[0] == "variable"}
+    function, divided = _function(algebra, given), "E" in written.values and "E" not in given
+    used = {atom[1] for atom in function.atoms.values() if atom[0] == "variable"}
     arrays = [x for x in algebra.given if isinstance(x, np.ndarray)]
     scalars = np.array([x for x in algebra.given if not isinstance(x, np.ndarray)], float)
     algebra.given.clear()

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from sweep_kernels.tracing.graph import compute
+from sweep_kernels.tracing.operations import HIGHEST_MULTIPLIED_POWER, compute, exposed, in_jax, is_partial
+from sweep_kernels.tracing.strict import provided
 
 from . import limits
 from .errors import InputError, counted
@@ -80,6 +81,8 @@ class Algebra:
         self._known: dict[tuple[Any, ...], int] = {}
         self.given: list[Any] = []
         """The numbers, and arrays of them, that came from outside."""
+        self.partial: set[int] = set()
+        """The atoms asked for that are undefined somewhere. A formula needs them even if it cancels or hides them."""
 
     def _atom(self, op: str, *arguments: Any) -> Value:
         key = (op, *(tuple(sorted(x.terms.items())) if isinstance(x, Value) else x for x in arguments))
@@ -88,6 +91,8 @@ class Algebra:
                 raise InputError(f"the plant has more than {limits.OPERATIONS:,} distinct operations.")
             self._known[key] = len(self.atoms)
             self.atoms.append(key)
+        if is_partial(*_operation(key)):
+            self.partial.add(self._known[key])
         return Value((), {self._known[key]: 1.0})
 
     def variable(self, index: int) -> Value:
@@ -237,27 +242,53 @@ class Algebra:
         terms = {atom: sparse.csr_array((x, (i, j)), (top, width)) for atom, (i, j, x) in found.items() if x}
         return self._checked(Value((top, width), terms))
 
-    def used(self, values: Sequence[Value]) -> list[int]:
-        """The atoms that these values depend on, each after its own."""
-        needed = {atom for value in values for atom in value.terms}
+    def hidden(self, values: Sequence[Value]) -> list[int]:
+        """The partial atoms that can be undefined where these values are finite, as in 0*sqrt(k) or atan(1/k)."""
+        shown = {
+            atom for value in values for atom, c in value.terms.items() if (c.count_nonzero() if value.shape else c)
+        }
+        hidden = []
+        for index in reversed(range(len(self.atoms))):
+            if index in self.partial and index not in shown:
+                hidden.append(index)
+                shown.add(index)
+            if index in shown and self.atoms[index][0] != "variable":
+                arguments = self.atoms[index][1:][exposed(*_operation(self.atoms[index]))]
+                shown.update(atom for terms in arguments for atom, c in terms if c)
+        return hidden
+
+    def used(self, values: Sequence[Value], conditions: Sequence[int]) -> list[int]:
+        """The atoms that these values and conditions depend on, each after its own."""
+        needed = {atom for value in values for atom in value.terms} | set(conditions)
         for index in reversed(range(len(self.atoms))):
             op, *arguments = self.atoms[index]
             if index in needed and op != "variable":
                 needed.update(atom for terms in arguments for atom, _ in terms)
         return sorted(needed - {ONE})
 
-    def evaluate(self, values: Sequence[Value], variables: Sequence[jax.Array]) -> list[jax.Array]:
-        """The matrices, as JAX arrays."""
+    def evaluate(self, values: Sequence[Value], conditions: Sequence[int], variables: Sequence[Any]) -> list[jax.Array]:
+        """The matrices, as JAX arrays. The first is NaN wherever an atom among the conditions is not finite."""
         atoms: dict[int, Any] = {ONE: 1.0}
+        operate = in_jax()
 
         def total(terms: Any) -> Any:
             parts = [atoms[atom] if c == 1 else c * atoms[atom] for atom, c in terms]
             return sum(parts[1:], parts[0]) if parts else 0.0
 
-        for index in self.used(values):
-            op, *arguments = self.atoms[index]
-            atoms[index] = variables[arguments[0]] if op == "variable" else _operate(op, *map(total, arguments))
-        return [_combine(v, atoms) if v.shape else jnp.reshape(total(v.terms.items()), (1, 1)) for v in values]
+        for index in self.used(values, conditions):
+            name, *arguments = self.atoms[index]
+            op, exponent = _operation(self.atoms[index])
+            if name == "variable":
+                atoms[index] = variables[arguments[0]]
+                continue
+            operands = [jnp.asarray(total(terms), float) for terms in arguments]
+            if op == "integer_pow":
+                operands[1] = exponent
+            atoms[index] = operands[0] if name == "sum" else operate(op, *operands)
+        matrices = [_combine(v, atoms) if v.shape else jnp.reshape(total(v.terms.items()), (1, 1)) for v in values]
+        if conditions:
+            matrices[0] += provided(jnp.zeros(()), jnp.stack([atoms[atom] for atom in conditions])).sum()
+        return matrices
 
 
 def _check_size(rows: int, columns: int) -> None:
@@ -265,10 +296,13 @@ def _check_size(rows: int, columns: int) -> None:
         raise InputError(f"a matrix has more than {limits.STATES:,} rows or columns, which is the limit.")
 
 
-def _operate(op: str, *arguments: Any) -> Any:
-    if op == "pow" and isinstance(arguments[1], float) and arguments[1].is_integer() and abs(arguments[1]) <= 64:
-        return jax.lax.integer_pow(arguments[0], int(arguments[1]))
-    return arguments[0] if op == "sum" else getattr(jax.lax, op)(*map(jnp.float64, arguments))
+def _operation(atom: tuple[Any, ...]) -> tuple[str, Any]:
+    """An atom as an operation of a graph, and its exponent if that is integer_pow."""
+    if atom[0] == "pow" and (exponent := Value((), dict(atom[2]))).is_constant:
+        power = exponent.terms.get(ONE, 0.0)
+        if power == int(power) and abs(power) <= HIGHEST_MULTIPLIED_POWER:
+            return "integer_pow", int(power)
+    return "add" if atom[0] == "sum" else atom[0], None
 
 
 def _combine(value: Value, atoms: dict[int, Any]) -> jax.Array:

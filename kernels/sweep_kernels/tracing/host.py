@@ -11,7 +11,9 @@ from .portable import portable
 from .structure import Rule, structural_rule
 from .walk import Program, scan_layout
 
-_SAME_NAME = "add abs sign sqrt cbrt exp log log2 sin cos tan sinh cosh tanh floor ceil square real imag conj"
+_SAME_NAME = (
+    "add abs sign sqrt cbrt exp expm1 log log1p log2 sin cos tan sinh cosh tanh floor ceil square real imag conj"
+)
 _ELEMENTWISE: dict[str, Rule] = {name: getattr(np, name) for name in _SAME_NAME.split()} | {
     "add_any": np.add,
     "sub": np.subtract,
@@ -98,8 +100,15 @@ def _scan(equation: Any, keep: Container[str]) -> Rule:
     return run
 
 
+def _branch(equation: Any, keep: Container[str]) -> Rule:
+    branches = [_interpret(branch, keep) for branch in equation.params["branches"]]
+    return lambda index, *arguments: branches[int(index)](*arguments)
+
+
 def _own_rule(equation: Any, keep: Container[str] = ()) -> Rule | None:
     name, options, output = equation.primitive.name, equation.params, equation.outvars[0].aval
+    if options.get("out_dtype") is not None or (name == "complex" and output.dtype != complex):
+        return None
     if rule := structural_rule(equation) or _ELEMENTWISE.get(name):
         return rule
     match name:
@@ -107,6 +116,8 @@ def _own_rule(equation: Any, keep: Container[str] = ()) -> Rule | None:
             return _loop(equation, keep)
         case "scan":
             return _scan(equation, keep)
+        case "cond" if options.get("branches_platforms") is None:
+            return _branch(equation, keep)
         case "div" if output.dtype.kind in "fc":
             return np.divide
         case "div":
@@ -128,13 +139,16 @@ def _own_rule(equation: Any, keep: Container[str] = ()) -> Rule | None:
             return lambda: indices
         case "cumsum" if not options["reverse"]:
             return lambda x: np.cumsum(x, options["axis"], output.dtype)
-        case _ if name in _REDUCTIONS:
+        case _ if name in _REDUCTIONS and equation.invars[0].aval.size:
             return lambda x: _REDUCTIONS[name].reduce(x, options["axes"])
     return None
 
 
 def host_rule(equation: Any, keep: Container[str] = ()) -> Rule:
     """The NumPy function for an equation. What has none here is passed to JAX."""
+    if equation.primitive.name == "pure_callback":
+        # Through JAX it would run on a thread where float64 is off.
+        return lambda *xs: [np.asarray(y) for y in equation.params["callback"](*xs)]
     return _own_rule(equation, keep) or (
         lambda *xs: jax.tree.map(np.asarray, equation.primitive.bind(*xs, **equation.params))
     )

@@ -17,9 +17,9 @@ from .structure import Rule, is_single_window, window_corner, window_shape
 from .walk import Program, scan_layout
 
 _ELEMENTWISE = (
-    "add add_any sub mul div rem neg abs sign sqrt rsqrt cbrt square integer_pow pow exp log log1p sin cos tan tanh "
-    "floor ceil max min eq ne lt le gt ge and or xor not is_finite real imag conj complex select_n stop_gradient copy "
-    "convert_element_type shift_left shift_right_logical"
+    "add add_any sub mul div rem neg abs sign sqrt rsqrt cbrt square integer_pow pow exp expm1 log log1p sin cos tan "
+    "tanh floor ceil max min eq ne lt le gt ge and or xor not is_finite real imag conj complex select_n stop_gradient "
+    "copy convert_element_type shift_left shift_right_logical"
 )
 _KEEP_PARAMETERS = "reduce_sum reduce_prod reduce_max reduce_min reduce_and reduce_or cumsum rev squeeze split"
 

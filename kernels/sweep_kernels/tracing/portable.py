@@ -30,7 +30,9 @@ def portable(closed: Any, keep: Container[str], supported: Callable[[Any], Any])
     equations = []
     for equation, inputs, outputs in program.steps:
         name, options = equation.primitive.name, equation.params
-        inner = {key: portable(x, keep, supported) for key, x in options.items() if hasattr(x, "eqns")}
+        inner: dict[str, Any] = {key: portable(x, keep, supported) for key, x in options.items() if hasattr(x, "eqns")}
+        if name == "cond":
+            inner["branches"] = [portable(branch, keep, supported) for branch in options["branches"]]
         if not (name in ("while", "scan", "jit", "pjit") or supported(equation)):
             raise TypeError(f"{name} needs JAX.")
         if inner:

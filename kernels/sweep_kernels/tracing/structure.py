@@ -46,7 +46,9 @@ def _contract(equation: Any) -> Rule:
 def is_single_window(equation: Any) -> bool:
     """Whether a gather or scatter has just one window, which is what vmap makes of a dynamic slice."""
     single = equation.invars[1].aval.ndim == 1 and not equation.params["dimension_numbers"].operand_batching_dims
-    return single and equation.params["mode"].name != "FILL_OR_DROP"
+    # A scatter with a function of its own is what .at[].apply makes.
+    plain = equation.params.get("update_jaxpr") is None
+    return single and plain and equation.params["mode"].name != "FILL_OR_DROP"
 
 
 def window_corner(equation: Any, indices: Any) -> list[Any]:
@@ -110,7 +112,7 @@ def structural_rule(equation: Any) -> Rule | None:
             return lambda x, at, update: _update(
                 x, update.reshape(window_shape(equation)), *window_corner(equation, at)
             )
-        case "dot_general":
+        case "dot_general" if all(x.aval.dtype == output.dtype for x in equation.invars):
             return _contract(equation)
         case "reduce_sum":
             return lambda x: np.add.reduce(x, options["axes"], keepdims=True).reshape(output.shape)

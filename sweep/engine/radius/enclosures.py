@@ -163,6 +163,8 @@ _RULES: dict[str, Callable[..., Enclosure]] = {
     "sqrt": lambda x: _power(x, 0.5),
     "exp": lambda x: _smooth(x, np.exp, np.exp, np.exp(x.high)),
     "log": lambda x: _smooth(_only_where(x.low > 0, x), np.log, np.reciprocal, x.low**-2),
+    "expm1": lambda x: _smooth(x, np.expm1, np.exp, np.exp(x.high)),
+    "log1p": lambda x: _smooth(_only_where(x.low > -1, x), np.log1p, lambda t: 1 / (1 + t), (1 + x.low) ** -2),
     "sin": lambda x: _wave(x, np.sin, np.cos, np.pi / 2),
     "cos": lambda x: _wave(x, np.cos, lambda t: -np.sin(t), 0.0),
     "tan": _tan,
@@ -191,6 +193,8 @@ def apply(op: str, *arguments: Any) -> Enclosure:
     enclosed = [x if isinstance(x, Enclosure) else constant(x, dimensions) for x in arguments]
     if op in ("pow", "integer_pow") and not isinstance(arguments[1], Enclosure):
         return _power(enclosed[0], arguments[1])
+    if op == "provided":
+        return _only_where(np.isfinite(enclosed[1].spread), enclosed[0])
     if op == "mul" and arguments[0] is arguments[1]:
         return _power(enclosed[0], 2)
     return _RULES[op](*enclosed)

@@ -82,6 +82,9 @@ class Exact:
 
     def __call__(self, op: str, *arguments: Any) -> Rational:
         x = self.of(arguments[0])
+        if op == "provided":
+            # What the condition divides by was noted when it was formed.
+            return x
         if op == "neg":
             return Rational(-x.scale, x.factors)
         if op == "integer_pow":

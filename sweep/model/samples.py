@@ -4,15 +4,17 @@ import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, PrivateAttr
 
 from . import csv_files, limits, mat_files
 from .errors import InputError, PlacedError, at, in_file, quoted, suggestion
 from .matrices import locate
-from .schema import Count, Flag, Positive, Share, Table, Whole, Word, to_whole
+from .schema import Count, Flag, Positive, Share, Table, Whole, Word, copied, to_whole
+from .text_files import read_bytes
 from .tokens import normal_name
 
 DEFAULT_COUNT = 10_000
@@ -37,7 +39,9 @@ class SamplesKeys(Table):
     file: Annotated[Path, BeforeValidator(locate)] | None = None
     name: str | None = None
     decimal: Literal[".", ","] | None = None
-    points: Any = None
+    points: Annotated[Any, BeforeValidator(copied)] = None
+    _contents: bytes = PrivateAttr(b"")
+    """Those of the file when the table was read. Which columns count is not known until there is a plant."""
 
     def check(self) -> None:
         sources = self.given("file", "points")
@@ -56,6 +60,9 @@ class SamplesKeys(Table):
             raise PlacedError(
                 "accuracy" if self.accuracy else "count", f"the limit for {self.method} samples is {limit:.3g}."
             )
+        if self.file is not None:
+            with at("file"), in_file(self.file.name):
+                self._contents = read_bytes(self.file, limits.FILE_BYTES)
 
     @property
     def total(self) -> int:
@@ -67,10 +74,11 @@ class SamplesKeys(Table):
     def listed(self, names: list[str]) -> np.ndarray | None:
         """The (sample, parameter) table, if the user gave one."""
         if self.file is not None:
-            with at("samples.file"), in_file(self.file.name):
-                if self.file.suffix.lower() in mat_files.SUFFIXES:
-                    return _from_archive(mat_files.Archive(self.file), names, self.name)
-                return _from_csv(self.file, names, self.decimal)
+            with at("samples.file"), in_file(self.file.name), TemporaryDirectory() as folder:
+                (file := Path(folder, self.file.name)).write_bytes(self._contents)
+                if file.suffix.lower() in mat_files.SUFFIXES:
+                    return _from_archive(mat_files.Archive(file), names, self.name)
+                return _from_csv(file, names, self.decimal)
         if self.points is None:
             return None
         with at("samples.points"):

@@ -30,7 +30,7 @@ class Family:
     """Equal for equal families, in any process."""
     time_varying: bool = False
     likeness: str | None = None
-    """Set if `function` calls code that JAX cannot trace. It is a digest of a few values, and `key` is then unique."""
+    """Set if `function` calls Python. It identifies that code and its variables to a stored run. `key` is unique."""
     notes: tuple[str, ...] = ()
     undivided: Callable[[jax.Array, Any], System] | None = None
     """Set if `function` has divided by a diagonal E, or by a leading coefficient: the same plant before that."""

@@ -1,11 +1,11 @@
-"""A family from a Python function of the parameters, or from another library's state-space object."""
+"""A family from a Python function of the parameters. The function is traced once, and only its recording is kept."""
 
 import inspect
 import sys
-import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -13,20 +13,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweep_kernels.design.loops import System
-from sweep_kernels.tracing.host import HostFunction
-from sweep_kernels.tracing.walk import Program, digest_parts
+from sweep_kernels.tracing.host import HostFunction, on_host
+from sweep_kernels.tracing.recording import CALLBACKS, Recording, Unrecordable, record
+from sweep_kernels.tracing.replay import is_elementary, replay, replay_as_traced
 
 from . import limits
+from .differences import with_differences
 from .errors import InputError, PlacedError, at
 from .family import Family, check_shapes, complete
 from .parameters import Parameter
 from .precision import float64
 from .schema import fingerprint
 from .systems import matrices_of
+from .untraced import NEEDS_JAX, probes, untraced_family
 
-_PROBES = 6
 _SAME = 1e-9
-_DIFFERENCE = 1e-6
+_TIME = 1
+"""The slot of t in a recording, after that of theta."""
 
 
 def _shaped(matrices: Mapping[str, Any], xp: Any) -> dict[str, Any]:
@@ -48,12 +51,6 @@ def _shaped(matrices: Mapping[str, Any], xp: Any) -> dict[str, Any]:
     return shaped
 
 
-def _probes(parameters: tuple[Parameter, ...]) -> np.ndarray:
-    """The nominal point, and some round it."""
-    nominal, scale = np.array([(p.nominal, p.scale) for p in parameters], float).reshape(-1, 2).T
-    return nominal + scale * np.sin(np.outer(range(_PROBES + 1), range(1, len(scale) + 1)))
-
-
 @contextmanager
 def _complaints() -> Iterator[list[type]]:
     """Lists JAX's refusals to trace, also those that a function catches. Its fallback must not pass for the plant."""
@@ -73,127 +70,141 @@ def _complaints() -> Iterator[list[type]]:
         sys.settrace(debugger)
 
 
-def _agree(traced: HostFunction, call: Callable[..., Any], parameters: tuple[Parameter, ...]) -> bool:
+@dataclass(frozen=True)
+class _Call:
+    """The user's function, called by position."""
+
+    function: Callable[..., Any]
+    names: list[str]
+    timed: bool
+
+    def __call__(self, theta: Any, t: Any) -> tuple[dict[str, Any], float | None]:
+        keywords = dict(zip(self.names, theta)) | ({"t": t} if self.timed else {})
+        matrices, dt = matrices_of(self.function(**keywords))
+        return dict(sorted(matrices.items())), dt
+
+    def on_numbers(self, theta: np.ndarray, t: float) -> dict[str, np.ndarray]:
+        return _shaped(self(theta.tolist(), t)[0], np)
+
+    def on_arrays(self, theta: np.ndarray, t: float) -> dict[str, np.ndarray]:
+        return _shaped(self(jnp.asarray(theta), jnp.asarray(t, float))[0], np)
+
+
+@dataclass(frozen=True, eq=False)
+class _Traced:
+    """(theta, t) -> the system, as the function was when the plant was made."""
+
+    recording: Recording
+    keys: list[str]
+    scale: np.ndarray | None
+    """Set if JAX cannot differentiate the recording."""
+
+    def __call__(self, theta: jax.Array, t: Any) -> System:
+        run = partial(replay, self.recording)
+        matrices = run if self.scale is None else with_differences(run, self.scale)
+        return complete(dict(zip(self.keys, matrices(jnp.asarray(theta, float), jnp.asarray(t, float)))))
+
+
+@dataclass(frozen=True, eq=False)
+class _CallingBack:
+    """A recording with callbacks in it, run on the host, where they get and give float64 one sample at a time."""
+
+    recording: Recording
+    keys: list[str]
+    dimensions: int
+
+    @cached_property
+    def _run(self) -> HostFunction:
+        return on_host(partial(replay, self.recording), np.zeros(self.dimensions), np.zeros(()))
+
+    def __call__(self, theta: np.ndarray, t: float) -> dict[str, np.ndarray]:
+        return dict(zip(self.keys, self._run(theta, t)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _CallingBack, (self.recording, self.keys, self.dimensions)
+
+
+def _agree(recording: Recording, keys: list[str], call: _Call, points: np.ndarray) -> bool:
     """Whether the trace gives what the function does for plain numbers. It may not if the function tests their type."""
-    for theta in _probes(parameters):
+    traced = on_host(partial(replay_as_traced, recording), points[0], np.zeros(()))
+    for theta in points:
         try:
             with np.errstate(all="ignore"):
-                plain = _shaped(call(theta.tolist(), 0.0)[0], np)
+                plain = call.on_numbers(theta, 0.0)
         except Exception:  # The function needs JAX's arrays, or is undefined here.
             continue
-        for key, X in traced(theta, 0.0).items():
+        for key, X in zip(keys, traced(theta, 0.0)):
             slack = _SAME * abs(X).max(initial=0, where=np.isfinite(X))
             Y = plain.get(key, np.zeros(0))
-            if Y.shape != X.shape or not np.allclose(Y, X, _SAME, slack, equal_nan=True):
+            # Where the trace is undefined the sample is invalid, even if XLA has simplified a plain call into a number.
+            if Y.shape != X.shape or not (np.isclose(Y, X, _SAME, slack) | np.isnan(X)).all():
                 return False
     return True
 
 
-def family_from_function(function: Callable[..., Any], parameters: tuple[Parameter, ...], dt: float | None) -> Family:
-    names = [parameter.name for parameter in parameters]
+def _is_differentiable(recording: Recording, nominal: np.ndarray) -> bool:
+    if is_elementary(recording):
+        return True
+    try:
+        jax.eval_shape(jax.grad(lambda theta: sum(X.sum() for X in replay(recording, theta, jnp.zeros(())))), nominal)
+    except Exception:  # Each primitive refuses with an error of its own choice.
+        return False
+    return True
+
+
+def _by_position(function: Callable[..., Any], names: list[str]) -> _Call:
     try:
         signature = inspect.signature(function)
         timed = "t" in signature.parameters and "t" not in names
         signature.bind(**dict.fromkeys(names + ["t"] * timed))
     except TypeError as error:
         raise InputError(f"the function must take each parameter by name ({', '.join(names)}): {error}.") from None
+    return _Call(function, names, timed)
 
-    def call(theta: Any, t: Any) -> tuple[dict[str, Any], float | None]:
-        matrices, own_dt = matrices_of(function(**dict(zip(names, theta)), **({"t": t} if timed else {})))
-        return dict(sorted(matrices.items())), own_dt
 
-    nominal = np.array([parameter.nominal for parameter in parameters], float)
+def _trace(call: _Call, nominal: np.ndarray) -> tuple[Any, dict[str, Any], float | None] | None:
+    """The jaxpr, the shapes of the matrices, and the function's own sampling time; None if JAX cannot trace it."""
+    own_dt = None
+
+    def matrices(theta: jax.Array, t: jax.Array) -> dict[str, Any]:
+        nonlocal own_dt
+        given, own_dt = call(theta, t)
+        return _shaped(given, jnp)
+
+    try:
+        with _complaints() as swallowed:
+            closed, shapes = jax.make_jaxpr(matrices, return_shape=True)(nominal, np.zeros(()))
+    except InputError:
+        raise
+    except Exception:  # Whatever cannot be traced is called with numbers, and raises again there if it is at fault.
+        return None
+    return None if swallowed else (closed, shapes, own_dt)
+
+
+def _called_with_numbers(call: _Call, parameters: tuple[Parameter, ...], dt: float | None) -> Family:
+    if call.timed:
+        raise InputError(NEEDS_JAX)
+    return untraced_family(call.on_numbers, parameters, dt or call([p.nominal for p in parameters], 0.0)[1])
+
+
+def family_from_function(function: Callable[..., Any], parameters: tuple[Parameter, ...], dt: float | None) -> Family:
+    call, points = _by_position(function, [parameter.name for parameter in parameters]), probes(parameters)
     with at("plant"), float64():
-        try:
-            with _complaints() as swallowed:
-                trace = jax.make_jaxpr(lambda *point: _shaped(call(*point)[0], jnp), return_shape=True)
-                closed, shapes = trace(nominal, 0.0)
-        except InputError:
-            raise
-        except Exception:  # Whatever cannot be traced is called with numbers, and raises again there if it is at fault.
-            return _untraced(call, parameters, dt, timed)
-        if swallowed or not _agree(HostFunction(closed, jax.tree.structure(shapes)), call, parameters):
-            return _untraced(call, parameters, dt, timed)
+        if (trace := _trace(call, points[0])) is None:
+            return _called_with_numbers(call, parameters, dt)
+        closed, shapes, own_dt = trace
         n, m, p = check_shapes({key: x.shape for key, x in shapes.items()})
-        dt = dt or call(jnp.asarray(nominal), jnp.array(0.0))[1]
-        program = Program(closed)
-        run = program.interpreter(lambda step: partial(step.primitive.bind, **step.params), np.array)
-
-    def traced(theta: jax.Array, t: Any) -> System:
-        """The function as it was when the plant was made, whatever its variables hold by now."""
-        return complete(dict(zip(shapes, map(jnp.asarray, run(jnp.asarray(theta), jnp.asarray(t, float))))))
-
-    read = {slot for step in program.steps for slot in step.inputs} | set(program.results)
-    key = fingerprint(dt, list(shapes), digest_parts(closed))
-    return Family(parameters, _Picklable(traced, function, parameters, dt), n, m, p, dt, key, time_varying=1 in read)
-
-
-class _Picklable:
-    """A traced function that another process remakes from the user's own, since a jaxpr cannot be sent."""
-
-    def __init__(self, traced: Callable[..., System], *recipe: Any) -> None:
-        self.traced, self.recipe = traced, recipe
-
-    def __call__(self, theta: jax.Array, t: Any) -> System:
-        return self.traced(theta, t)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _remake, self.recipe
-
-
-def _remake(*recipe: Any) -> Callable[..., System]:
-    return family_from_function(*recipe).function
-
-
-def _untraced(call: Callable[..., Any], parameters: tuple[Parameter, ...], dt: float | None, timed: bool) -> Family:
-    """A family that calls the function from the host, once for each sample."""
-    if timed:
-        raise InputError("a function of t must be written with jax.numpy, since its derivatives are needed.")
-    nominal, scale = (np.array([getattr(p, name) for p in parameters], float) for name in ("nominal", "scale"))
-    first, own_dt = call(nominal.tolist(), 0.0)
-    first = _shaped(first, np)
-    n, m, p = check_shapes({key: x.shape for key, x in first.items()})
-    sizes = [x.size for x in first.values()]
-
-    def flat(theta: np.ndarray) -> np.ndarray:
+        keys, dt = list(shapes), dt or own_dt
         try:
-            with np.errstate(all="ignore"), float64():
-                matrices = _shaped(call(theta.tolist(), 0.0)[0], np)
-        except (ArithmeticError, ValueError):
-            return np.full(sum(sizes), np.nan)
-        if any(key not in matrices or matrices[key].shape != x.shape for key, x in first.items()):
-            return np.full(sum(sizes), np.nan)
-        return np.concatenate([matrices[key].ravel() for key in first])
-
-    def callback(bits: Any) -> np.ndarray:
-        # Callbacks run on threads where float64 is off, so the numbers cross as pairs of integers.
-        points = np.ascontiguousarray(bits).view(np.float64)[..., 0]
-        distinct, where = np.unique(points.reshape(-1, len(nominal)), axis=0, return_inverse=True)
-        return (
-            np.array([flat(theta) for theta in distinct])[where.ravel()]
-            .view(np.uint32)
-            .reshape(*points.shape[:-1], -1, 2)
-        )
-
-    @jax.custom_jvp
-    def entries(theta: jax.Array) -> jax.Array:
-        shape = jax.ShapeDtypeStruct((sum(sizes), 2), jnp.uint32)
-        bits = jax.pure_callback(
-            callback, shape, jax.lax.bitcast_convert_type(theta, jnp.uint32), vmap_method="expand_dims"
-        )
-        return jax.lax.bitcast_convert_type(bits, jnp.float64)
-
-    @entries.defjvp
-    def by_differences(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-        steps = _DIFFERENCE * np.diag(scale)
-        slopes = jax.vmap(entries)(primals[0] + steps) - jax.vmap(entries)(primals[0] - steps)
-        return entries(*primals), (tangents[0] / (2 * _DIFFERENCE * scale)) @ slopes
-
-    def function(theta: jax.Array, t: Any) -> System:
-        parts = jnp.split(entries(theta) if parameters else flat(nominal), np.cumsum(sizes)[:-1])
-        return complete({key: part.reshape(x.shape) for (key, x), part in zip(first.items(), parts)})
-
-    note = "JAX cannot trace the plant's function, so it is called once a sample. That is slow, and proves no radius."
-    # A few values identify the plant well enough to resume a run, but not to share a program that calls it.
-    likeness = fingerprint("untraced", dt or own_dt, first, [flat(theta) for theta in _probes(parameters)])
-    return Family(parameters, function, n, m, p, dt or own_dt, uuid.uuid4().hex, likeness=likeness, notes=(note,))
+            recording = record(closed)
+        except Unrecordable:
+            return untraced_family(call.on_arrays, parameters, dt, time_varying=call.timed)
+        time_varying = recording.reads(_TIME)
+        if not set(CALLBACKS).isdisjoint(recording.names()):
+            evaluate = _CallingBack(recording, keys, len(parameters))
+            return untraced_family(evaluate, parameters, dt, time_varying=time_varying)
+        if not _agree(recording, keys, call, points):
+            return _called_with_numbers(call, parameters, dt)
+        scale = None if _is_differentiable(recording, points[0]) else np.array([p.scale for p in parameters], float)
+    key = fingerprint(len(parameters), dt, keys, recording, scale)
+    return Family(parameters, _Traced(recording, keys, scale), n, m, p, dt, key, time_varying)

@@ -8,7 +8,9 @@ from .family import Family
 from .from_expressions import PlantKeys, family_from_expressions
 from .from_functions import family_from_function
 from .parameters import read_parameters
+from .schema import copied
 from .systems import matrices_of
+from .untraced import Untraced
 
 
 class Plant:
@@ -37,9 +39,9 @@ class Plant:
         if hasattr(A, "dt"):
             raise InputError("plant.A: this is a whole system. Use Plant.from_system.")
         table = {"A": A, "B": B, "C": C, "D": D, **keys}
-        self._family = family_from_expressions(table, read_parameters(parameters), constants)
+        self._made = family_from_expressions(table, read_parameters(parameters), constants)
         given = {key: value for key, value in table.items() if value is not None}
-        self._tables: dict[str, Any] = {"parameters": parameters, "constants": constants, "plant": given}
+        self._tables: dict[str, Any] = copied({"parameters": parameters, "constants": constants, "plant": given})
 
     @classmethod
     def from_function(
@@ -48,12 +50,14 @@ class Plant:
         """A plant from a function that takes the parameters by name, and `t` if the plant varies with time.
 
         It returns a dict of matrices, or a python-control or scipy system. Written with jax.numpy it runs at full speed
-        and its radius can be proved. Any other function is called once for each sample.
+        and its radius can be proved. Any other function is called once for each sample. Either way the plant keeps
+        the function's variables as they are now.
         """
         dt = PlantKeys.read({"A": 0, "dt": dt}, "plant").dt or None
         plant = cls.__new__(cls)
-        plant._family = family_from_function(function, read_parameters(parameters), dt)
-        plant._tables = {"parameters": parameters, "plant": {"function": getattr(function, "__name__", ""), "dt": dt}}
+        plant._made = family_from_function(function, read_parameters(parameters), dt)
+        table = {"function": getattr(function, "__name__", ""), "dt": dt}
+        plant._tables = copied({"parameters": parameters, "plant": table})
         return plant
 
     @classmethod
@@ -63,8 +67,15 @@ class Plant:
             matrices, dt = matrices_of(system)
         return cls(**matrices, dt=dt)
 
+    @property
+    def _family(self) -> Family:
+        """The family, after checking that it is still the one that was made."""
+        if isinstance(self._made.function, Untraced):
+            self._made.function.check()
+        return self._made
+
     def __repr__(self) -> str:
-        return f"Plant({describe(self._family)}; parameters {', '.join(self._family.names) or 'none'})"
+        return f"Plant({describe(self._made)}; parameters {', '.join(self._made.names) or 'none'})"
 
 
 def describe(family: Family) -> str:

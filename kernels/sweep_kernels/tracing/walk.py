@@ -1,6 +1,5 @@
 """Flatten a jaxpr into a list of steps. Only names of primitives are used, as their classes change between releases."""
 
-import re
 from collections.abc import Callable, Container, Sequence
 from typing import Any, NamedTuple
 
@@ -26,7 +25,7 @@ class Program:
         self.arguments = [variable.aval for variable in getattr(closed, "jaxpr", closed).invars]
         self.slots: list[Any] = [None] * len(self.arguments)
         self.steps: list[Step] = []
-        self.results = self._inline(closed, range(len(self.slots)))
+        self.results = self.inline(closed, range(len(self.slots)))
         needed, live = set(self.results), []
         for step in reversed(self.steps):
             if needed.intersection(step.outputs):
@@ -38,7 +37,14 @@ class Program:
         self.slots.append(value)
         return len(self.slots) - 1
 
-    def _inline(self, closed: Any, arguments: Sequence[int]) -> list[int]:
+    def expanded(self, equation: Any, inputs: Sequence[int]) -> Sequence[int] | None:
+        """The slots of an equation's results, if other steps are to stand for it."""
+        if equation.primitive.name in _CALLS and equation.params.get("name") not in self._keep:
+            return self.inline(equation.params.get("jaxpr") or equation.params["call_jaxpr"], inputs)
+        return None
+
+    def inline(self, closed: Any, arguments: Sequence[int]) -> list[int]:
+        """Add the steps of a jaxpr, and give the slots of its results."""
         jaxpr = getattr(closed, "jaxpr", closed)
         constants = [self._new(value) for value in getattr(closed, "consts", ())]
         variables = [*jaxpr.constvars, *jaxpr.invars]
@@ -49,9 +55,7 @@ class Program:
 
         for equation in jaxpr.eqns:
             inputs = tuple(map(read, equation.invars))
-            if equation.primitive.name in _CALLS and equation.params.get("name") not in self._keep:
-                outputs = self._inline(equation.params.get("jaxpr") or equation.params["call_jaxpr"], inputs)
-            else:
+            if (outputs := self.expanded(equation, inputs)) is None:
                 outputs = [self._new() for _ in equation.outvars]
                 self.steps.append(Step(equation, inputs, tuple(outputs)))
             slot.update(zip(equation.outvars, outputs))
@@ -85,19 +89,3 @@ def scan_layout(equation: Any) -> tuple[slice, slice]:
     end = sum(variable.aval.ndim == aval.ndim for variable, aval in zip(equation.invars, body.in_avals))
     carried = sum(variable.aval.ndim == aval.ndim for variable, aval in zip(equation.outvars, body.out_avals))
     return slice(end - carried), slice(end - carried, end)
-
-
-def digest_parts(closed: Any) -> list[Any]:
-    """Plain data that determine a jaxpr: its text leaves out the values of constants."""
-    program = Program(closed)
-
-    def describe(parameter: Any) -> Any:
-        if isinstance(parameter, tuple | list):
-            return [describe(item) for item in parameter]
-        return digest_parts(parameter) if hasattr(parameter, "eqns") else re.sub(" at 0x[0-9a-f]+", "", str(parameter))
-
-    steps = [
-        (step.equation.primitive.name, step[1:], {name: describe(x) for name, x in step.equation.params.items()})
-        for step in program.steps
-    ]
-    return [[str(aval) for aval in program.arguments], program.slots, steps, program.results]

@@ -16,10 +16,14 @@ from .schema import Table, fingerprint
 _SOURCES = ("file", "points", "name", "decimal")
 
 
+def _is_default(value: Any, default: Any) -> bool:
+    return type(value) is type(default) and bool(np.array_equal(value, default))
+
+
 def chosen(keys: Table) -> dict[str, Any]:
     """The keys whose values are not their defaults."""
     fields = type(keys).model_fields
-    return {key: value for key, value in keys if fingerprint(value) != fingerprint(fields[key].default)}
+    return {key: value for key, value in keys if not _is_default(value, fields[key].default)}
 
 
 def chosen_fields(value: Any) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import optax
 import pytest
-from scipy import io
+from scipy import io, signal
 
 import sweep
 from oracles import ROOT
@@ -93,6 +93,19 @@ def test_an_earlier_release_s_study_is_recognised_however_it_is_spelled():
     samples = sweep.Samples(count="1e1", seed=0)
     with pytest.warns(UserWarning, match="computes every table again"):
         sweep.verify(plant, sweep.Controller("state", poles="[-1, -2]"), samples, out="out")
+
+
+def test_a_transfer_function_is_recognised_in_another_release_s_realisation():
+    # (s + 3) / ((s + 1)(s + 2)) in partial fractions.
+    sweep.verify(sweep.Plant([[-1, 0], [0, -2]], [[1], [1]], [[2, -1]], [[0]]), out="out")
+    same, other = (sweep.Plant.from_system(signal.lti([1, zero], [1, 3, 2])) for zero in (3, 3.001))
+    with pytest.raises(sweep.InputError, match=r"\[plant\] changed"):
+        sweep.verify(same, out="out")
+    as_of_the_first_release("out")
+    with pytest.raises(sweep.InputError, match=r"\[plant\] changed"):
+        sweep.verify(other, out="out")
+    with pytest.warns(UserWarning, match="computes every table again"):
+        assert sweep.verify(same, out="out").summary["stable"] == 1
 
 
 def test_an_interrupted_move_of_old_results_is_finished():

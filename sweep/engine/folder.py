@@ -12,7 +12,7 @@ from pathlib import Path
 import filelock
 
 from ..model.errors import InputError
-from ..model.recorded import changed_tables
+from ..model.recorded import changed_tables, same_transfer_function
 from .datasets import METADATA, zarr_settings
 from .files import meant_to_become, write_whole
 from .record import DATA, ORDER, RECORD, REPORT, SUMMARY, WITHOUT_CHECKSUMS, Record, read_record, release
@@ -109,7 +109,8 @@ def _take_over(store: Store, earlier: Store, *, replace: bool) -> None:
         return
     # Keys differ from release to release, so there the recorded tables must tell.
     changed = [] if same_key else changed_tables(old["study"], new["study"])
-    same_study = not same_release and not changed
+    realised_anew = not same_release and changed == ["plant"] and same_transfer_function(old["study"], new["study"])
+    same_study = not same_release and (not changed or realised_anew)
     if not same_study and not replace:
         what = ", ".join(f"[{name}]" for name in changed) or "a file that it reads, or a function that it calls,"
         raise InputError(

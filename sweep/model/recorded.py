@@ -4,6 +4,10 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
+from sweep_kernels.design.loops import System
+
 from .controller_keys import ControllerKeys
 from .errors import InputError
 from .feedback import RegionKeys
@@ -17,6 +21,9 @@ from .study import STAGES, TABLES
 _KEYS: dict[str, type[Table]] = {"controller": ControllerKeys, "region": RegionKeys, **STAGES}
 _PRESENCE_MATTERS = ("controller", *STAGES)
 _FAMILY = ("constants", "plant")
+_PROBES = 2 * np.exp(1j * np.array([0.4, 0.9, 1.3]))
+"""Outside the stable region of either kind of time, where rounding matters least."""
+_SAME_RESPONSE = 1e-6
 
 
 def _spelling(value: Any) -> Any:
@@ -59,3 +66,25 @@ def changed_tables(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     """The tables that differ in more than spelling. Files and functions are known only by their names."""
     old, new = _spelling(old), _spelling(new)
     return [name for name in TABLES if name != "title" and not _is_same(name, old, new)]
+
+
+def same_transfer_function(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
+    """Whether two plants without parameters realise one system. A record holds the matrices that `Plant.from_system`
+    made of a transfer function, and releases choose different states.
+    """
+    try:
+        before, now = (family_from_expressions(tables.get("plant"), (), None) for tables in (old, new))
+        if not now.inputs or (before.dt, before.inputs, before.outputs) != (now.dt, now.inputs, now.outputs):
+            return False
+        plants = [family.at(family.nominal) for family in (before, now)]
+        poles = abs(np.linalg.eigvals(plants[0].A))
+        rate = 1.0 if now.dt or not poles.any() else np.median(poles[poles > 0])
+        first, second = (np.array([_response(plant, s) for s in rate * _PROBES]) for plant in plants)
+    except (InputError, np.linalg.LinAlgError):
+        return False
+    return bool(abs(first - second).max() < _SAME_RESPONSE * abs(second).max())
+
+
+def _response(plant: System, s: complex) -> np.ndarray:
+    E = np.eye(len(plant.A)) if plant.E is None else plant.E
+    return np.asarray(plant.C @ np.linalg.solve(s * E - plant.A, plant.B) + (0 if plant.D is None else plant.D))

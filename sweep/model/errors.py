@@ -3,10 +3,12 @@
 import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 from sweep_kernels import InputError
 
 _QUOTED = 40
+_doubts: ContextVar[list[str]] = ContextVar("doubts")
 
 
 class PlacedError(InputError):
@@ -34,10 +36,19 @@ def at(place: str, *, is_key: bool = True) -> Iterator[None]:
 
 @contextmanager
 def in_file(name: object) -> Iterator[None]:
+    """Put the file's name in front of any input error, and the doubts about the file behind it."""
+    token = _doubts.set([])
     try:
         yield
     except InputError as error:
-        raise InputError(f"{name}: {error}") from None
+        raise InputError(" ".join([f"{name}: {error}", *dict.fromkeys(_doubts.get())])) from None
+    finally:
+        _doubts.reset(token)
+
+
+def doubt(sentence: str) -> None:
+    """Note something about the file that is being read which may be harmless, but would explain an error in it."""
+    _doubts.get([]).append(sentence)
 
 
 def quoted(text: object) -> str:

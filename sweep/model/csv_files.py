@@ -4,27 +4,57 @@ import csv
 import io
 import re
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from . import limits
 from .errors import InputError, counted, quoted
-from .text_files import read_text
+from .numerals import NUMBER, Line, to_float
+from .other_formats import refuse_other_formats
+from .text_files import read_bytes, table_text
+from .tokens import FULL_WIDTH
 
-_NUMBER = re.compile(r"[-+]?(?:(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:e[-+]?[0-9]+)?|nan|inf|infinity)", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/?[AVD]|N/?A|n/a|NULL")
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/?[AVD]|N/?A|n/a|NULL|Err:\d+")
+_CELL_LENGTH = 100
+"""Enough of a cell to choose advice by."""
+_FENCE = "```"
+"""Left round a table that was copied from Markdown."""
 _SEPARATORS = ("\t", ";", "|", ",")
-
-
-class Line(NamedTuple):
-    number: int
-    cells: list[str]
+_NUMERAL_LIKE = re.compile(
+    r"[-+(\[{$€£'\s\xad]*[.,]?\d[-+*/^%$€£()\[\]{}.,;'’\s\dedij]*|[-+]?\d*\.\d+ ?[^\s\d]{1,4}", re.IGNORECASE
+)
+_ROW_LABEL = re.compile(r"\[\d+,?\]|\[,\d+\]|\(\d+\)|\d+\)|\d+[a-z]|\d+([-/.])\d+\1\d+.*|\d+-\d+", re.IGNORECASE)
+"""Labels, dates and ranges, though they are made of the same characters as numerals."""
+_ADVICE = (
+    (r"#[A-Z/0]+[!?]|#N/?[AVD]|Err:\d+|#+", "It is a spreadsheet's error. Mend the formula, or delete the row."),
+    (r"n/?a|n\.a\.|null|none|missing|<NA>|[-—?.]+", "It marks a missing value. Fill it in, or delete the row."),
+    (r"\*+", "The value did not fit its field. Write the file with a wider format."),
+    (r"=.*", "It is a formula. Save its value."),
+    (r"[-+\d., ]+%", "Write a percentage as a fraction of 1."),
+    (r"\(?[-+\d.e ]*\d[ij]\)?", "The entries must be real."),
+    (
+        r"\d+([-/.])\d\d?\1\d+|\d+:\d\d.*|\d+[-. ]+[a-z]{3}-\d+",
+        "It looks like a date or a time. Format the cell as a number.",
+    ),
+    (r"[-+]?[\d.]+ ?/ ?[\d.]+", "Write the fraction as a decimal number."),
+    (r"\([\d.,]+\)|[\d.,]+-", "If it is negative, put a minus sign in front."),
+    (r"[-+]?\d{1,3}(?:[.,'’\s]\d{2,3})*[.,'’\s]\d{3}(?:[.,]\d+)?", "Remove the thousands separators."),
+    (r"[-+]?[\d.,]*\d\s*(?:[^\W\d]|[°$€£]).*|[-+]?[$€£].*\d", "Remove the unit."),
+)
 
 
 def _clean(cell: str) -> str:
-    return cell.replace("\u200b", "").replace("\ufeff", "").strip().replace("−", "-").replace("–", "-")
+    if cell.isascii():
+        return cell.strip()
+    return (
+        cell.translate(FULL_WIDTH)
+        .replace("\u200b", "")
+        .replace("\ufeff", "")
+        .strip()
+        .replace("−", "-")
+        .replace("–", "-")
+    )
 
 
 def _split(text: str, separator: str) -> list[Line]:
@@ -36,7 +66,7 @@ def _split(text: str, separator: str) -> list[Line]:
     except csv.Error as error:
         raise InputError(f"line {reader.line_num}: {error}. Is a quotation mark left open?") from None
     kept, in_data = [], False
-    for number, cells in (line for line in lines if any(line.cells)):
+    for number, cells in (line for line in lines if any(line.cells) and not line.cells[0].startswith(_FENCE)):
         comment = cells[0].startswith(("#", "%")) and not _SPREADSHEET_ERROR.fullmatch(cells[0])
         # numpy.savetxt writes the headings as a comment.
         line = Line(number, [*filter(None, [cells[0].lstrip("#% ")]), *cells[1:]] if comment else cells)
@@ -48,7 +78,11 @@ def _split(text: str, separator: str) -> list[Line]:
 
 def read_lines(path: Path, decimal: str | None) -> tuple[list[Line], str]:
     """The cells of each line that may hold headings or data, and the separator between them."""
-    text = read_text(path, limits.FILE_BYTES)
+    return _lines(table_text(read_bytes(path, limits.FILE_BYTES)), decimal)
+
+
+def _lines(text: str, decimal: str | None) -> tuple[list[Line], str]:
+    refuse_other_formats(text)
     if declared := re.match(r'"?sep=(.)"?\n', text):
         return _split("\n" + text[declared.end() :], declared[1]), declared[1]
     head = "\n".join(text.split("\n", 200)[:200])
@@ -56,7 +90,7 @@ def read_lines(path: Path, decimal: str | None) -> tuple[list[Line], str]:
     def numbers(separator: str) -> int:
         """How many lines this separator splits into several cells of which one is a number."""
         lines = _split(head, separator)
-        return sum(len(cells) > 1 and any(_NUMBER.fullmatch(cell) for cell in cells) for _, cells in lines)
+        return sum(len(cells) > 1 and any(NUMBER.fullmatch(cell) for cell in cells) for _, cells in lines)
 
     scores = {s: numbers(s) for s in _SEPARATORS if not (s == "," and decimal == "," and '"' not in head)}
     best = max(scores.values())
@@ -65,9 +99,23 @@ def read_lines(path: Path, decimal: str | None) -> tuple[list[Line], str]:
     return _split(text, separator), separator
 
 
+def _is_meant_as_number(cell: str) -> bool:
+    """Whether it is one, or something like 1/2 or 5%, which must not be skipped as a title or a label."""
+    return bool(NUMBER.fullmatch(cell) or _NUMERAL_LIKE.fullmatch(cell) and not _ROW_LABEL.fullmatch(cell))
+
+
 def has_number(line: Line) -> bool:
-    """Or what a spreadsheet puts in place of one, which must not pass for a title."""
-    return any(_NUMBER.fullmatch(cell) or _SPREADSHEET_ERROR.fullmatch(cell) for cell in line.cells)
+    """Or what stands in place of one, which must not pass for a title."""
+    if any(NUMBER.fullmatch(cell) or _SPREADSHEET_ERROR.fullmatch(cell) for cell in line.cells):
+        return True
+    return any(line.cells) and all(map(_is_meant_as_number, filter(None, line.cells)))
+
+
+def _why_no_number(cell: str) -> str:
+    if not cell:
+        return "the cell is empty. Fill it in, or delete the row."
+    fitting = (advice for pattern, advice in _ADVICE if re.fullmatch(pattern, cell[:_CELL_LENGTH], re.IGNORECASE))
+    return f"{quoted(cell)} is not a number. {next(fitting, 'Write one like -1.5 or 2e-3.')}"
 
 
 def to_numbers(lines: list[Line], columns: list[int], separator: str, decimal: str | None) -> np.ndarray:
@@ -76,13 +124,8 @@ def to_numbers(lines: list[Line], columns: list[int], separator: str, decimal: s
     marked: dict[str, tuple[int, int, str]] = {}
     certain = {"."} if separator != ";" else set()
     for number, column, cell in cells:
-        if not _NUMBER.fullmatch(cell):
-            cause = (
-                f"{quoted(cell)} is not a number. Remove units and thousands separators."
-                if cell
-                else "the cell is empty."
-            )
-            raise InputError(f"line {number}, column {column + 1}: {cause}")
+        if not NUMBER.fullmatch(cell):
+            raise InputError(f"line {number}, column {column + 1}: {_why_no_number(cell)}")
         for mark in ".,":
             if mark in cell:
                 marked.setdefault(mark, (number, column, cell))
@@ -99,7 +142,7 @@ def to_numbers(lines: list[Line], columns: list[int], separator: str, decimal: s
                 f'{place}: "{mark}" in {quoted(cell)} may mark decimals or thousands. '
                 f'If decimals, add decimal = "{mark}".'
             )
-    return np.array([float(cell.replace(",", ".")) for _, _, cell in cells]).reshape(len(lines), len(columns))
+    return np.array([to_float(cell) for _, _, cell in cells]).reshape(len(lines), len(columns))
 
 
 def _may_be_numbered(lines: list[Line]) -> bool:
@@ -111,9 +154,9 @@ def _may_be_numbered(lines: list[Line]) -> bool:
     return floats and (len(first) > 2 or any(cell.endswith((".0", ",0")) for cell in below))
 
 
-def read_matrix(path: Path, decimal: str | None) -> np.ndarray:
+def read_matrix(text: str, decimal: str | None) -> np.ndarray:
     """A block of numbers. Text above it is skipped, and so are labels, or row numbers under an empty heading."""
-    lines, separator = read_lines(path, decimal)
+    lines, separator = _lines(text, decimal)
     start = next((i for i, line in enumerate(lines) if has_number(line)), None)
     if start is None:
         raise InputError("the file holds no numbers.")
@@ -128,7 +171,9 @@ def read_matrix(path: Path, decimal: str | None) -> np.ndarray:
         )
     width = max(max(i for i, cell in enumerate(line.cells) if cell) for line in body) + 1
     first = min(min(i for i, cell in enumerate(line.cells) if cell) for line in body)
-    labelled = not any(_NUMBER.fullmatch(line.cells[first]) for line in body if len(line.cells) > first)
+    leading = [line.cells[first] for line in body if len(line.cells) > first]
+    numeric = any(map(_is_meant_as_number, leading)) or all(map(_SPREADSHEET_ERROR.fullmatch, leading))
+    labelled = width > first + 1 and not numeric
     indexed = (
         heading is not None
         and len(heading.cells) >= width

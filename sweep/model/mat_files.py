@@ -1,6 +1,7 @@
-"""Arrays in MATLAB's .mat files, v4 to v7.3, and in NumPy's .npz and .npy files."""
+"""Arrays in MATLAB's .mat files, v4 to v7.3, in NumPy's .npz and .npy files, and in Octave's text files."""
 
 import io
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -9,9 +10,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from . import limits
+from . import limits, octave_files
 from .errors import InputError, quoted, suggestion
-from .text_files import read_bytes
+from .numerals import check_size
+from .text_files import read_bytes, table_text
 
 SUFFIXES = (".mat", ".npz", ".npy")
 _DEEPEST_FIELD = 6
@@ -22,19 +24,35 @@ _OBJECT = (
     "[A, B, C, D] = ssdata(sys); save('plant.mat', 'A', 'B', 'C', 'D')"
 )
 _Loader = Callable[[], Any]
+_TEXT = re.compile(rb"(?:\xef\xbb\xbf)?\s*(?:[#%]|[-+.0-9][-+.0-9eE,\s]*\Z)")
+_HEADER_BYTES = 128
+
+
+def is_text(data: bytes) -> bool:
+    """Whether a file that is named like an archive starts with a comment or numerals, as after `save -ascii`."""
+    return bool(_TEXT.match(data[:_HEADER_BYTES])) and b"\0" not in data[:_HEADER_BYTES]
 
 
 class Archive:
     """The variables of a file, with fields of structs under dotted names. Each is decoded when it is asked for."""
 
-    def __init__(self, path: Path) -> None:
-        data = read_bytes(path, limits.FILE_BYTES)
+    def __init__(self, path: Path, data: bytes | None = None) -> None:
+        """`data` are the contents, if they have been read already."""
+        data = read_bytes(path, limits.FILE_BYTES) if data is None else data
         self._opaque = False
-        reader = (
-            self._numpy if path.suffix.lower() != ".mat" else self._hdf5 if b"\x89HDF" in data[:516] else self._classic
-        )
+        if path.suffix.lower() not in SUFFIXES or is_text(data):
+            reader = self._octave
+        elif path.suffix.lower() != ".mat":
+            reader = self._numpy
+        else:
+            reader = self._hdf5 if b"\x89HDF" in data[:516] else self._classic
         self._loaders: dict[str, _Loader] = _decoded(lambda: dict(reader(io.BytesIO(data))))
         self.names = list(self._loaders)
+
+    def _octave(self, file: io.BytesIO) -> Iterator[tuple[str, _Loader]]:
+        if not octave_files.matches(text := table_text(file.read())):
+            raise InputError("this is text without names of variables. Save it as a binary file, or as CSV.")
+        return octave_files.variables(text)
 
     def _numpy(self, file: io.BytesIO) -> Iterator[tuple[str, _Loader]]:
         loaded = np.load(file, allow_pickle=False)
@@ -104,7 +122,7 @@ class Archive:
             raise InputError(f"there is no matrix {quoted(name)}. {hint}".strip() + opaque)
         value = _decoded(self._loaders[name])
         if sparse.issparse(value):
-            _check_entries(value.shape)
+            check_size(value.shape)
             value = value.toarray()
         if value.dtype == object and value.size == 1 and isinstance(value.flat[0], np.ndarray):
             value = value.flat[0]
@@ -122,14 +140,9 @@ def _decoded(read: Callable[[], Any]) -> Any:
         raise InputError(f"the file is damaged, or not of the kind that its name says ({quoted(error)}).") from None
 
 
-def _check_entries(shape: tuple[int, ...]) -> None:
-    if np.prod(shape, dtype=float) * 8 > limits.FILE_BYTES:
-        raise InputError(f"a matrix of shape {shape} is larger than the limit of {limits.FILE_BYTES // 10**6:,} MB.")
-
-
 def _from_hdf5(item: Any) -> Any:
     def numbers(dataset: Any) -> np.ndarray:
-        _check_entries(dataset.shape)
+        check_size(dataset.shape)
         if dataset.external or dataset.is_virtual:
             raise InputError("the matrix is stored in another file, which MATLAB never does.")
         raw = dataset[()]
@@ -138,7 +151,7 @@ def _from_hdf5(item: Any) -> Any:
     if "MATLAB_sparse" in item.attrs:
         starts = numbers(item["jc"]).astype(int)
         shape = int(item.attrs["MATLAB_sparse"]), len(starts) - 1
-        _check_entries(shape)
+        check_size(shape)
         matrix = (
             sparse.csc_array((numbers(item["data"]), numbers(item["ir"]).astype(int), starts), shape)
             if "data" in item

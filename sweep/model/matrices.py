@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from . import csv_files, mat_files
+from . import csv_files, limits, mat_files, matrix_market, octave_files
 from .errors import InputError, at, in_file, quoted, suggestion
 from .parser import parse
+from .text_files import read_bytes, table_text
 from .tokens import tokenize
 from .values import Algebra, Value
 
@@ -52,9 +53,19 @@ def _read_file(source: Mapping[str, Any], default_name: str | None) -> np.ndarra
         raise InputError('name must be text, and decimal "." or ",".')
     path = locate(source.get("file"))
     with in_file(source["file"]):
-        if path.suffix.lower() in mat_files.SUFFIXES:
-            return mat_files.Archive(path).read(source.get("name"), default_name)
-        return csv_files.read_matrix(path, source.get("decimal"))
+        data, named_as_archive = read_bytes(path, limits.FILE_BYTES), path.suffix.lower() in mat_files.SUFFIXES
+        if named_as_archive and not mat_files.is_text(data):
+            return mat_files.Archive(path, data).read(source.get("name"), default_name)
+        text = table_text(data)
+        if matrix_market.matches(text):
+            return matrix_market.read_matrix(text)
+        if octave_files.matches(text):
+            archive = mat_files.Archive(path, data)
+            # Like a table, a text file of one matrix may stand for any.
+            return archive.read(source.get("name"), default_name if len(archive.names) > 1 else None)
+        if named_as_archive and "name" in source:
+            raise InputError("this is text, as from save -ascii, which keeps no names. Save a binary .mat file.")
+        return csv_files.read_matrix(text, source.get("decimal"))
 
 
 def _plain(source: Any, names: Container[str] = ()) -> Any:
@@ -95,15 +106,19 @@ def _entry(source: Any, algebra: Algebra, names: Mapping[str, Value]) -> Value:
         return algebra.number(math.inf)
 
 
+def _check_finite(matrix: np.ndarray) -> None:
+    if not np.isfinite(matrix).all():
+        row, column = np.argwhere(~np.isfinite(np.atleast_2d(matrix)))[0] + 1
+        raise InputError(f"the entry in row {row}, column {column} is not finite.")
+
+
 def to_value(source: Any, algebra: Algebra, names: Mapping[str, Value], key: str | None = None) -> tuple[Value, bool]:
     """The matrix, and whether it was a flat list, which may stand for a row or a column. It comes as a row."""
     source = _read_file(source, key) if isinstance(source, Mapping) else _plain(source, names)
     if isinstance(source, np.ndarray):
         if source.ndim > 2 or source.size == 0:
             raise InputError(f"the array has shape {source.shape}; it must be a matrix.")
-        if not np.isfinite(source).all():
-            row, column = np.argwhere(~np.isfinite(np.atleast_2d(source)))[0] + 1
-            raise InputError(f"the entry in row {row}, column {column} is not finite.")
+        _check_finite(source)
         return algebra.array(np.atleast_2d(source.astype(np.result_type(source, float)))), source.ndim == 1
     if not isinstance(source, list | tuple):
         return _entry(source, algebra, names), False
@@ -133,6 +148,8 @@ def to_array(source: Any) -> np.ndarray:
     """Real numbers with any number of axes. Text gives a matrix, and a flat list a vector."""
     source = _read_file(source, None) if isinstance(source, Mapping) else _plain(source)
     if isinstance(source, np.ndarray):
+        if source.ndim == 2:
+            _check_finite(source)
         if source.dtype.kind == "c" or not np.isfinite(source).all() or source.size == 0:
             raise InputError("the entries must be real and finite, and there must be some.")
         return source.astype(float)

@@ -7,6 +7,8 @@ from typing import NamedTuple
 from . import limits
 from .errors import InputError, quoted
 
+FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
+"""The wide forms of ASCII, which East Asian keyboards type."""
 _PASTED = str.maketrans(
     {"−": "-", "–": "-", "‐": "-", "‑": "-", "×": "*", "·": "*", "⋅": "*", "∗": "*", "÷": "/", "’": "'"}
 )
@@ -45,7 +47,7 @@ def is_name(text: str) -> bool:
 def tokenize(text: str) -> list[Token]:
     if len(text) > limits.TEXT_LENGTH:
         raise InputError(f"the text is longer than {limits.TEXT_LENGTH:,} characters. Put large matrices in a file.")
-    text = _INVISIBLE.sub("", text.translate(_PASTED)).replace("\r\n", "\n").replace("\r", "\n")
+    text = _INVISIBLE.sub("", text.translate(FULL_WIDTH).translate(_PASTED)).replace("\r\n", "\n").replace("\r", "\n")
     text = _RAISED.sub(lambda m: f"^({m[0].translate(str.maketrans(_SUPERSCRIPTS, '0123456789-+'))})", text)
     tokens: list[Token] = []
     position, spaced = 0, False

@@ -1,4 +1,4 @@
-"""The folder of programs. A new `Cache` stands for a new process."""
+"""The folder of programs."""
 
 import os
 import pickle
@@ -10,8 +10,7 @@ import pytest
 
 import sweep
 import sweep_kernels
-from sweep.engine import compiler
-from sweep.engine.cache import Cache
+from sweep.engine import cache, compiler
 from sweep_kernels.tracing.host import on_host
 
 
@@ -21,12 +20,21 @@ def folder(tmp_path, monkeypatch):
     return tmp_path / "cache"
 
 
-def fetch(value, key="key", lasting=True):
-    return Cache(lambda x: x, lambda _, x: x).get((key,), lambda: value, lasting=lasting)
+def fetch(value, key="key"):
+    """What a process gets that would make this value."""
+    if (stored := cache.load(key)) is None:
+        cache.store(key, lambda: value)
+    return stored or value
 
 
-def test_a_value_outlasts_its_process_only_if_it_may(folder):
-    assert [fetch(1), fetch(2), fetch(3, "other"), fetch(4, lasting=False)] == [1, 1, 3, 4]
+def test_a_value_outlasts_its_process(folder):
+    assert [fetch(1), fetch(2), fetch(3, "other")] == [1, 1, 3]
+
+
+def test_what_other_source_code_stored_is_never_read(folder, monkeypatch):
+    fetch(1)
+    monkeypatch.setattr(cache, "_environment", lambda: "another release")
+    assert fetch(2) == 2
 
 
 def test_a_damaged_entry_is_made_again(folder):
@@ -47,8 +55,8 @@ def test_a_second_process_neither_traces_nor_compiles(folder, monkeypatch, rng):
     A, B = rng.standard_normal((5000, 2, 2)), rng.standard_normal((2, 1))
 
     def in_new_process():
-        for cache in (compiler.programs, compiler.traces):
-            monkeypatch.setattr(cache, "_values", type(cache._values)())
+        for memory in (compiler.programs, compiler.traces):
+            monkeypatch.setattr(memory, "_values", type(memory._values)())
         return sweep.is_stable(A), sweep.place(A[0], B, [-1, -2])
 
     in_new_process()

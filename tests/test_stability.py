@@ -38,7 +38,7 @@ def test_random_matrices_agree_with_lapack_and_take_the_fast_path(rng, n):
 def test_the_unrolled_test_compiles_to_one_loop():
     """Cut into pieces, it is thirty times slower."""
     fast_verdicts(np.zeros((1000, 8, 8)))
-    assert next(reversed(compiler.programs._values.values())).as_text().count(" fusion(") == 1
+    assert next(reversed(compiler.programs._values.values())).executable.as_text().count(" fusion(") == 1
 
 
 @pytest.mark.parametrize("n", [2, 4, 6, 9])

@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from operator import itemgetter
 from typing import Any, Literal
 
@@ -13,10 +14,12 @@ import numpy as np
 
 from sweep_kernels import Status
 from sweep_kernels.linalg.basic import hurry
+from sweep_kernels.tracing.deadline import check_time
 from sweep_kernels.tracing.lanes import vmap_last
 
 from ..model.precision import float64
 from .compiler import compiled, interpreted
+from .guard import Comparison, compare_rows
 from .runtime import find_devices, in_parallel
 
 _GPU_BATCH = 64
@@ -102,6 +105,8 @@ class Batched:
     """After this many seconds on the host, small batches are compiled as well."""
     lasting: bool = True
     device: str | None = None
+    compare: Callable[[Any, Any], Comparison] | None = None
+    """Judges (batch, results) of a compiled call. By default the function itself is interpreted on some rows."""
 
     def __call__(self, batch: Any, shared: Any = None) -> Any:
         leaves, structure = jax.tree.flatten(batch)
@@ -149,6 +154,21 @@ class Batched:
         results = jax.tree.map(lambda y: y[None] if size == 1 else y[:count], run(batch, shared))
         return results, time.perf_counter() - started
 
+    def host_twin(self, shared: Any) -> Callable[[Any], Any]:
+        """The function of one system, doing in NumPy just what its compiled form does."""
+
+        def run(one: Any) -> Any:
+            return interpreted(self.key, self.function, one, shared, lasting=self.lasting, lapack=False)(one, shared)
+
+        return run
+
+    def _comparison(self, batch: Any, shared: Any, results: Any) -> Comparison:
+        count = len(jax.tree.leaves(batch)[0])
+        results = jax.tree.map(lambda y: y[:count], results)
+        if self.compare is not None:
+            return self.compare(batch, results)
+        return compare_rows(self.host_twin(shared), lambda rows: jax.tree.map(itemgetter(rows), batch), results, count)
+
     def _on_devices(self, leaves: list[np.ndarray], structure: Any, shared: Any) -> Any:
         count, devices = len(leaves[0]), find_devices(self.device)
         bytes_each = max(sum(x[0].nbytes for x in leaves), 1)
@@ -160,21 +180,25 @@ class Batched:
         programs = {
             d: compiled(f"{self.key} {layout}", layout.apply(self.function), example, d, **options) for d in used
         }
-        shapes, result_structure = jax.tree.flatten(programs[used[0]].out_info)
+        shapes, result_structure = jax.tree.flatten(programs[used[0]].executable.out_info)
         results = [np.empty((count, *y.shape[1:]), y.dtype) for y in shapes]
 
         def run(starts: range, device: Any) -> None:
             for start in starts:
                 parts = [x[start : start + size] for x in leaves]
                 staged = [padded(x, size, _aligned(i, (size, *x.shape[1:]), x.dtype)) for i, x in enumerate(parts)]
-                for result, y in zip(results, jax.tree.leaves(programs[device](structure.unflatten(staged), shared))):
-                    result[start : start + size] = np.asarray(y)[: len(parts[0])]
+                compare = partial(self._comparison, structure.unflatten(parts), shared)
+                found = programs[device]((structure.unflatten(staged), shared), compare)
+                for result, y in zip(results, jax.tree.leaves(found)):
+                    result[start : start + size] = y[: len(parts[0])]
 
         starts = range(0, count, size)
+        if len(starts) == 1 or programs[used[0]].on_trial:
+            # On this thread, where the clock of a budget stops for the comparison.
+            run(starts[:1], used[0])
+            starts = starts[1:]
         calls = max(1, min(_TASK_BYTES // (size * bytes_each), len(starts) // 16, 16))
-        if len(starts) == 1:
-            run(starts, used[0])
-        else:
-            for _ in in_parallel(run, (starts[i : i + calls] for i in range(0, len(starts), calls)), used):
-                pass
+        tasks = [starts[i : i + calls] for i in range(0, len(starts), calls)]
+        for _ in in_parallel(run, tasks, used) if tasks else ():
+            check_time()
         return jax.tree.unflatten(result_structure, results)

@@ -13,7 +13,7 @@ import time
 import uuid
 import zlib
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +23,7 @@ import numpy as np
 import platformdirs
 
 import sweep_kernels
+from sweep_kernels.tracing.deadline import clock_stopped
 
 from ..model.schema import fingerprint
 
@@ -71,37 +72,61 @@ def _write(path: Path, data: Any) -> None:
             entry.unlink()
 
 
-class Cache:
-    """`pack` turns a value into something that can be pickled, and unpack(key, packed) turns it back."""
+def _path(key: Any) -> Path | None:
+    folder = _folder()
+    return folder and folder / f"{fingerprint(repr(key), _environment())}.program"
 
-    def __init__(self, pack: Callable[[Any], Any], unpack: Callable[[Any, Any], Any]) -> None:
-        self._pack, self._unpack = pack, unpack
+
+def load(key: Any, unpack: Callable[[Any], Any] = lambda value: value) -> Any:
+    """What was stored under this key, or None. The folder only saves time, so no fault in it may end a study."""
+    with contextlib.suppress(Exception):
+        if path := _path(key):
+            value = unpack(pickle.loads(zlib.decompress(path.read_bytes())))
+            path.touch()
+            return value
+    return None
+
+
+def store(key: Any, pack: Callable[[], Any]) -> None:
+    """The text of the key must determine the value, in every process."""
+    with contextlib.suppress(Exception):
+        if path := _path(key):
+            _write(path, pack())
+
+
+def discard(key: Any) -> None:
+    with contextlib.suppress(OSError):
+        if path := _path(key):
+            path.unlink()
+
+
+class Memory:
+    """The values that this process used last."""
+
+    def __init__(self) -> None:
         self._values: OrderedDict[Any, Any] = OrderedDict()
         self._lock = threading.RLock()
         self.seconds = 0.0
         """Spent on making and loading."""
 
-    def get(self, key: tuple[Any, ...], make: Callable[[], Any], *, lasting: bool) -> Any:
-        """Equal keys must mean equal values. If `lasting`, that holds for the text of the key, in every process."""
+    @contextlib.contextmanager
+    def making(self) -> Iterator[None]:
+        started = time.perf_counter()
+        with self._lock, clock_stopped():
+            yield
+        self.seconds += time.perf_counter() - started
+
+    def get(self, key: Any, make: Callable[[], Any]) -> Any:
+        """Equal keys must mean equal values."""
         with self._lock:
             if key not in self._values:
-                started = time.perf_counter()
-                folder = _folder() if lasting else None
-                self._values[key] = make() if folder is None else self._through_disk(folder, key, make)
-                self.seconds += time.perf_counter() - started
+                with self.making():
+                    self._values[key] = make()
                 if len(self._values) > _IN_MEMORY:
                     self._values.popitem(last=False)
             self._values.move_to_end(key)
             return self._values[key]
 
-    def _through_disk(self, folder: Path, key: tuple[Any, ...], make: Callable[[], Any]) -> Any:
-        """The folder only saves time, so nothing that goes wrong with it may end a study."""
-        path = folder / f"{fingerprint(repr(key), _environment())}.program"
-        with contextlib.suppress(Exception):
-            value = self._unpack(key, pickle.loads(zlib.decompress(path.read_bytes())))
-            path.touch()
-            return value
-        value = make()
-        with contextlib.suppress(Exception):
-            _write(path, self._pack(value))
-        return value
+    def forget(self, key: Any) -> None:
+        with self._lock:
+            self._values.pop(key, None)

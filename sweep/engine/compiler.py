@@ -3,6 +3,9 @@
 Equal keys must mean equal functions, since both kinds are cached.
 """
 
+import re
+import threading
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -10,32 +13,29 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
+from sweep_kernels.tracing.deadline import clock_stopped
 from sweep_kernels.tracing.host import HostFunction, on_host
 
-from .cache import Cache
+from . import cache
 from .fusion import wide_fusions
+from .guard import Comparison
 
-_WITH_PRODUCTS: dict[str, Any] = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
+_WITH_PRODUCTS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 """Each core runs calls of its own. Sharing out a single small loop as well would cost more than the loop."""
-_WITH_OWN_LOOPS = _WITH_PRODUCTS | {
+_WITH_OWN_LOOPS = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
 }
 """For the batch-last layout: sums in XLA's own loops, not in its matrix library; and barriers that outlast fusion."""
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+_WRONG_WHEN_WIDE = re.compile(r"hlo\.a(tan|sin|cos)")
+"""JAX 0.10.2 gets atan wrong in seven lanes of eight, and builds the other two from it."""
+
+programs, traces = cache.Memory(), cache.Memory()
 
 
-def _load(key: Any, packed: Any) -> Any:
-    device, (code, inputs, outputs) = key[-1], packed
-    return serialize_executable.deserialize_and_load(
-        code, inputs, outputs, backend=device.client, execution_devices=[device]
-    )
-
-
-programs = Cache(serialize_executable.serialize, _load)
-traces = Cache(lambda function: function, lambda _, function: function)
+class Miscompiled(RuntimeError):
+    """A compiled program disagrees with the host, even without special options."""
 
 
 def _shapes(arguments: Any) -> tuple[Any, ...]:
@@ -43,29 +43,110 @@ def _shapes(arguments: Any) -> tuple[Any, ...]:
     return structure, *((np.shape(x), x.dtype) for x in leaves)
 
 
-def _compile(function: Callable[..., Any], arguments: Any, device: Any, matrix_products: bool) -> Any:
+def _compile(function: Callable[..., Any], arguments: Any, device: Any, options: dict[str, Any] | None) -> Any:
+    """With no options, just as `jax.jit` would."""
     sharding = jax.sharding.make_single_device_sharding(device)
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), x.dtype, sharding=sharding), arguments)
     lowered = jax.jit(function, out_shardings=sharding).lower(*shapes)
-    if device.platform == "cpu":
+    if options is not None and device.platform == "cpu":
         try:
             with wide_fusions():
-                return lowered.compile(_WITH_PRODUCTS if matrix_products else _WITH_OWN_LOOPS)
+                return lowered.compile(options | ({} if _WRONG_WHEN_WIDE.search(lowered.as_text()) else _WIDE_VECTORS))
         except jax.errors.JaxRuntimeError as error:
             if "option" not in str(error):
                 raise
     return lowered.compile()
 
 
+class Program:
+    """A compiled function whose results are not used, and which is not stored, until the host has agreed with it."""
+
+    comparing = 0.0
+    """The seconds that all programs have spent on that."""
+
+    def __init__(self, key: Any, build: Callable[[Any], Any], options: dict[str, Any], *, lasting: bool) -> None:
+        self._key, self._build, self._lock = key, build, threading.Lock()
+        # A program that JAX takes from a cache of its own is serialised without its machine code.
+        self._lasting = lasting and not jax.config.values.get("jax_compilation_cache_dir")
+        self._untried: list[Any] = [options, None]
+        self._compared = 0.0
+        self.executable = cache.load(key, self._unpack) if lasting else None
+        self._stored = self.executable is not None
+        if not self._stored:
+            self.executable = build(self._untried.pop(0))
+
+    def _unpack(self, packed: Any) -> Any:
+        device = self._key[-1]
+        return serialize_executable.deserialize_and_load(*packed, backend=device.client, execution_devices=[device])
+
+    @property
+    def on_trial(self) -> bool:
+        return self._compared < 1
+
+    def __call__(self, arguments: Any, compare: Callable[[Any], Comparison]) -> Any:
+        """The results in NumPy. compare(results) is asked until it has seen a full sample."""
+        if self.on_trial:
+            with self._lock, clock_stopped():
+                if self.on_trial:
+                    return self._tried(arguments, compare)
+        return jax.tree.map(np.asarray, self.executable(*arguments))
+
+    def _tried(self, arguments: Any, compare: Callable[[Any], Comparison]) -> Any:
+        while True:
+            try:
+                results = jax.tree.map(np.asarray, self.executable(*arguments))
+            except jax.errors.JaxRuntimeError:
+                if not self._stored:
+                    raise
+            else:
+                started = time.perf_counter()
+                comparison = compare(results)
+                Program.comparing += time.perf_counter() - started
+                if comparison.agrees:
+                    break
+            self._replace()
+        self._compared += comparison.weight
+        if not self.on_trial and self._lasting and not self._stored:
+            cache.store(self._key, lambda: serialize_executable.serialize(self.executable))
+        return results
+
+    def _replace(self) -> None:
+        cache.discard(self._key)
+        self._stored, self._compared = False, 0.0
+        if not self._untried:
+            programs.forget(self._key)
+            raise Miscompiled(
+                f"JAX {jax.__version__} compiled a program for the {self._key[-1].platform.upper()} whose results "
+                "differ from NumPy's, also without special options, so they were not used. "
+                "Unset XLA_FLAGS, or try another device or release of JAX."
+            )
+        with programs.making():
+            self.executable = self._build(self._untried.pop(0))
+
+
 def compiled(
     key: str, function: Callable[..., Any], arguments: Any, device: Any, *, matrix_products: bool, lasting: bool
-) -> Any:
-    return programs.get(
-        (key, _shapes(arguments), device.device_kind, device),
-        lambda: _compile(function, arguments, device, matrix_products),
-        lasting=lasting,
-    )
+) -> Program:
+    whole_key = key, _shapes(arguments), device.device_kind, device
+    options = _WITH_PRODUCTS if matrix_products else _WITH_OWN_LOOPS
+
+    def build(options: dict[str, Any] | None) -> Any:
+        return _compile(function, arguments, device, options)
+
+    return programs.get(whole_key, lambda: Program(whole_key, build, options, lasting=lasting))
 
 
-def interpreted(key: str, function: Callable[..., Any], *arguments: Any, lasting: bool = True) -> HostFunction:
-    return traces.get((key, _shapes(arguments)), lambda: on_host(function, *arguments), lasting=lasting)
+def interpreted(
+    key: str, function: Callable[..., Any], *arguments: Any, lasting: bool = True, lapack: bool = True
+) -> HostFunction:
+    whole_key = key, _shapes(arguments), lapack
+
+    def make() -> HostFunction:
+        if (stored := cache.load(whole_key) if lasting else None) is not None:
+            return stored
+        traced = on_host(function, *arguments, lapack=lapack)
+        if lasting:
+            cache.store(whole_key, lambda: traced)
+        return traced
+
+    return traces.get(whole_key, make)

@@ -10,8 +10,8 @@ from ..model.errors import PlacedError
 from ..model.laws import Gains
 from ..model.study import RefineKeys
 from .batch import Layout
+from .judge import Judge
 from .second_pass import balancing_scales, eigenvalues
-from .stability import Judge
 
 _DEFAULT_BOUND = 10.0
 """Times the largest entry of the start. Without a bound the radius often grows without limit."""

@@ -1,40 +1,28 @@
-"""The careful verdict, on the host, for what the fast test leaves undecided.
+"""Verdicts from LAPACK, for what the fast test leaves undecided. Each is proved by a check that carries the rounding.
 
-A matrix is stable if its eigenvalues are inside the region by more than 10 n eps times its balanced norm. Where one
-of them is so ill conditioned that rounding could have moved it further than that, this must also be confirmed: in
-exact arithmetic for a small matrix, by a Lyapunov function for a large one.
+A matrix comes with a bound on the error of each entry, and the verdict holds for all matrices within that bound.
 """
 
 import warnings
-from collections.abc import Callable
-from fractions import Fraction
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import linalg
-from scipy.sparse.csgraph import connected_components
 
 from sweep_kernels.stability.region import Region
 from sweep_kernels.stability.verdict import Verdict
-from sweep_kernels.tolerances import EPS, STABILITY_BAND
+from sweep_kernels.tolerances import EPS, TINY
+from sweep_kernels.tracing.deadline import check_time
 
-_EXACT_STATES = 16
-_LEFT_HALF_PLANE = Region()
-_exact = np.frompyfunc(Fraction, 1, 1)
+from .last_resort import exact_verdict as exact_verdict
 
-
-def _balanced(A: np.ndarray) -> np.ndarray:
-    return linalg.lapack.dgebal(A, scale=1, permute=0)[0]
+_LYAPUNOV_STATES = 10
+"""For a smaller matrix, exact arithmetic is no slower than a Lyapunov equation."""
+_WIDEST_SCALING = 2.0**500
 
 
 def balancing_scales(A: np.ndarray) -> np.ndarray:
     return linalg.lapack.dgebal(A, scale=1, permute=0)[3]
-
-
-def _norms(A: np.ndarray) -> np.ndarray:
-    """Frobenius norms that neither overflow nor underflow."""
-    largest = abs(A).max((-2, -1), keepdims=True, initial=np.finfo(float).tiny)
-    return largest[..., 0, 0] * np.linalg.norm(A / largest, axis=(-2, -1))
 
 
 def eigenvalues(A: np.ndarray) -> np.ndarray:
@@ -49,111 +37,95 @@ def eigenvalues(A: np.ndarray) -> np.ndarray:
     return modes
 
 
-def _exact_polynomial(A: np.ndarray) -> list[Fraction]:
-    """det(sI - A), by the recurrence of Faddeev and LeVerrier on whole numbers."""
-    entries = [Fraction(x) for x in A.flat]
-    denominator = max(x.denominator for x in entries)
-    whole = np.array([int(x * denominator) for x in entries], object).reshape(A.shape)
-    identity = np.eye(len(A), dtype=int).astype(object)
-    coefficients, adjugate = [1], identity
-    for k in range(1, len(A) + 1):
-        product = whole @ adjugate
-        coefficients.append(-np.trace(product) // k)
-        adjugate = product + coefficients[-1] * identity
-    return [Fraction(c, denominator**k) for k, c in enumerate(coefficients)]
+def _eigenvectors(A: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The eigenvalues, the eigenvectors X, and inv(X); NaN where LAPACK fails."""
+    try:
+        modes, X = np.linalg.eig(A)
+        return modes, X, np.linalg.inv(X)
+    except np.linalg.LinAlgError:
+        if len(A) == 1:
+            return np.nan * A[:, 0], np.nan * A, np.nan * A
+    modes, X, Y = map(np.concatenate, zip(*map(_eigenvectors, np.array_split(A, 2))))
+    return modes, X, Y
 
 
-def _exactly_hurwitz(A: np.ndarray) -> bool:
-    """Routh's test in rational arithmetic."""
-    coefficients = _exact_polynomial(A)
-    upper, lower = coefficients[0::2], coefficients[1::2]
-    while lower:
-        if lower[0] <= 0:
-            return False
-        ratio = upper[0] / lower[0]
-        upper, lower = lower, [x - ratio * y for x, y in zip(upper[1:], [*lower[1:], Fraction(0)])]
-    return True
+def _discs(A: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The centres and radii of Gershgorin's discs of inv(X) A X. The radii are NaN unless X is proved regular."""
+    n = A.shape[-1]
+    modes, X, Y = _eigenvectors(A)
+    noise, size_X, size_Y = 2 * (n + 4) * EPS, abs(X), abs(Y)
+    # Only sums along rows are needed, so each bound is a product with a vector.
+    lengths = size_X.sum(-1, keepdims=True)
+    residual = abs(A @ X - X * modes[:, None]).sum(-1, keepdims=True) + n * TINY
+    residual += (error + noise * abs(A)) @ lengths + noise * size_X @ abs(modes)[..., None]
+    defect = abs(Y @ X - np.eye(n)).sum(-1, keepdims=True) + noise * size_Y @ lengths
+    first = size_Y @ residual
+    radii = (first + 2 * defect * first.max(1, keepdims=True))[..., 0] * (1 + 4 * noise) + TINY
+    return modes, np.where(defect.max(1) < 0.5, radii, np.nan)
 
 
-def _has_lyapunov_function(A: np.ndarray, circle: float | None) -> bool:
+def _disc_verdicts(A: np.ndarray, error: np.ndarray, region: Region) -> np.ndarray:
+    """Stable if every disc is inside the region. Unstable if some discs outside it touch none but each other."""
+    centres, radii = _discs(A, error)
+    radii = radii + 4 * EPS * (abs(centres) + region.decay + bool(region.dt) * region.circle)
+    excess = region.excess(centres)
+    touching = ~(abs(centres[:, None] - centres[..., None]) > radii[:, None] + radii[..., None])
+    outside = excess > radii
+    while (linked := outside & (touching & ~outside[:, None]).any(-1)).any():
+        outside &= ~linked
+    cases = [(excess < -radii).all(-1), outside.any(-1)]
+    return np.select(cases, [Verdict.stable, Verdict.unstable], Verdict.undecided)
+
+
+def _inertia_verdict(A: np.ndarray, error: float, *, discrete: bool) -> Verdict:
+    """If x' P x falls along every motion, the loop is stable exactly if P is positive definite."""
     identity = np.eye(len(A))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            P = (
-                linalg.solve_discrete_lyapunov(A.T / circle, identity)
-                if circle
-                else linalg.solve_continuous_lyapunov(A.T, -identity)
-            )
+            solve = linalg.solve_discrete_lyapunov if discrete else linalg.solve_continuous_lyapunov
+            P = solve(A.T, identity if discrete else -identity)
         except (ValueError, linalg.LinAlgError):
-            return False
-    P = (P + P.T) / 2
-    size = 1 + _norms(A / circle) ** 2 if circle else 2 * _norms(A)
-    change = A.T @ P @ A / circle**2 - P if circle else A.T @ P + P @ A
-    noise = 2 * len(A) * EPS * _norms(P)
-    return bool(_norms(change + identity) + noise * size < 1 and np.linalg.eigvalsh(P)[0] > noise)
+            return Verdict.undecided
+    P, size, noise = (P + P.T) / 2, np.linalg.norm(A) + error, 2 * len(A) * EPS
+    change = A.T @ P @ A - P if discrete else A.T @ P + P @ A
+    slack = noise * (1 + size**2) + 2 * error * size if discrete else 2 * (noise * size + error)
+    if not np.linalg.norm(change + identity) + slack * np.linalg.norm(P) < 0.9:
+        return Verdict.undecided
+    least = np.linalg.eigvalsh(P)[0]
+    if abs(least) <= 10 * noise * np.linalg.norm(P):
+        return Verdict.undecided
+    return Verdict.stable if least > 0 else Verdict.unstable
 
 
-def _confirmed(A: np.ndarray, region: Region) -> bool:
-    n = len(A)
+def _inertia_verdicts(A: np.ndarray, error: np.ndarray, region: Region) -> Iterator[Verdict]:
+    """One for each part of the region's border."""
+    largest = max(abs(A).max(), error.max(), TINY)
+    bound = largest * (np.linalg.norm(error / largest) + 4 * EPS * np.linalg.norm(A / largest))
     if region.dt:
-        return _exactly_in_circle(A, region.circle) if n <= _EXACT_STATES else _has_lyapunov_function(A, region.circle)
-
-    def half_planes(number: Callable[[Any], Any], A: np.ndarray) -> list[np.ndarray]:
-        shifted = A + number(region.decay * np.eye(n))
-        return [shifted, np.kron(A, number(region.turn))] if region.damping else [shifted]
-
-    if n * (1 + bool(region.damping)) <= _EXACT_STATES:
-        return all(map(_exactly_hurwitz, half_planes(_exact, _exact(A))))
-    return all(_triangular_stable(X) or _has_lyapunov_function(X, None) for X in half_planes(np.asarray, A))
-
-
-def _triangular_stable(A: np.ndarray) -> bool:
-    """Whether A is a cascade of small blocks that are each stable. Long cascades have no usable Lyapunov function."""
-    count, labels = connected_components(A != 0, connection="strong")
-    blocks = (A[np.ix_(labels == i, labels == i)] for i in range(count))
-    return count > 1 and all(careful_verdict(block[None])[0] == Verdict.stable for block in blocks)
+        yield _inertia_verdict(A / region.circle, bound / region.circle, discrete=True)
+        return
+    # Time is scaled, by a power of two, so that no norm overflows or underflows.
+    unit = 2.0 ** -np.frexp(max(largest, region.decay))[1]
+    shift = region.decay * np.eye(len(A))
+    yield _inertia_verdict((A + shift) * unit, (bound + len(A) * EPS * region.decay) * unit, discrete=False)
+    if region.damping:
+        yield _inertia_verdict(np.kron(A * unit, region.turn), 2 * bound * unit, discrete=False)
 
 
-def _exactly_in_circle(A: np.ndarray, radius: float) -> bool:
-    """The test of Schur and Cohn in rational arithmetic."""
-    coefficients = [c / Fraction(radius) ** k for k, c in enumerate(_exact_polynomial(A))]
-    while len(coefficients) > 1:
-        reflection = coefficients[-1] / coefficients[0]
-        if abs(reflection) >= 1:
-            return False
-        coefficients = [x - reflection * y for x, y in zip(coefficients[:-1], coefficients[:0:-1])]
-    return True
-
-
-def _conditions(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenvalues and their condition numbers."""
-    modes, vectors = np.linalg.eig(A)
-    try:
-        return modes, np.linalg.norm(np.linalg.inv(vectors), axis=-1)
-    except np.linalg.LinAlgError:
-        return modes, np.full(modes.shape, np.inf)
-
-
-def careful_verdict(
-    A: np.ndarray, region: Region = _LEFT_HALF_PLANE, sizes: np.ndarray | None = None, *, confirm: bool = True
-) -> np.ndarray:
-    """Verdict codes for a stack of matrices, perhaps formed from terms of larger `sizes`. None is undecided."""
-    finite = np.isfinite(A).all((-2, -1))
-    codes = np.where(finite, Verdict.unstable, Verdict.invalid).astype(np.int8)
-    if not finite.any():
+def second_verdicts(A: np.ndarray, error: np.ndarray, region: Region) -> np.ndarray:
+    """Verdict codes for a stack of matrices. Those that are not finite are left undecided."""
+    codes = np.full(len(A), Verdict.undecided, np.int8)
+    rows = np.flatnonzero(np.isfinite(A).all((1, 2)) & np.isfinite(error).all((1, 2)))
+    if not len(rows):
         return codes
     with np.errstate(all="ignore"):
-        balanced = np.array([_balanced(X) for X in A[finite]])
-        size = _norms(balanced)
-        if sizes is not None:
-            size = np.fmax(size, _norms(np.sqrt(sizes) * np.sqrt(sizes.mT))[finite])
-        band = STABILITY_BAND * A.shape[-1] * size[:, None]
-        inside = (region.excess(eigenvalues(balanced)) < -band).all(-1)
-        if confirm and inside.any():
-            modes, conditions = _conditions(balanced[inside])
-            certain = (region.excess(modes) < -band[inside] * conditions).all(-1)
-            doubtful = np.flatnonzero(inside)[~certain]
-            inside[doubtful] = [_confirmed(X, region) for X in balanced[doubtful]]
-    codes[np.flatnonzero(finite)[inside]] = Verdict.stable
+        d = np.array([balancing_scales(X) for X in A[rows]]).clip(1 / _WIDEST_SCALING, _WIDEST_SCALING)
+        ratios = d[:, None] / d[..., None]
+        A, error = A[rows] * ratios, (error[rows] + TINY * (error[rows] > 0)) * ratios + TINY
+        codes[rows] = _disc_verdicts(A, error, region)
+        for i in np.flatnonzero(codes[rows] == Verdict.undecided) if A.shape[-1] >= _LYAPUNOV_STATES else ():
+            check_time()
+            found = set(_inertia_verdicts(A[i], error[i], region))
+            codes[rows[i]] = Verdict.unstable if Verdict.unstable in found else max(found)
     return codes

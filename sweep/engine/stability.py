@@ -1,33 +1,25 @@
-"""Verdicts and abscissas for stacks of matrices, and for a closed loop at many parameter values."""
+"""Verdicts and abscissas for stacks of matrices."""
 
-from collections.abc import Callable, Sequence
-from functools import cached_property, reduce
-from typing import Any
+from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from sweep_kernels.linalg.basic import all_finite, highest
+from sweep_kernels.design.loops import System, Wiring
+from sweep_kernels.linalg.basic import highest
 from sweep_kernels.linalg.eigen import eigenvalues
-from sweep_kernels.linalg.entries import is_known, is_zero
-from sweep_kernels.stability.region import Region, loop_verdict
+from sweep_kernels.stability.region import Region
 from sweep_kernels.stability.rightmost_root import quick_abscissa
 from sweep_kernels.stability.verdict import (
     DENSE_UNROLLED,
-    SPARSE_UNROLLED,
     Verdict,
-    can_unroll,
-    unrolled_verdict,
     verdict,
 )
-from sweep_kernels.tracing.graph import Graph, Unsupported, in_jax
+from sweep_kernels.tolerances import EPS
 
-from ..model.feedback import Feedback
-from ..model.laws import Gains
-from ..model.precision import float64
 from . import second_pass
 from .batch import Batched, Layout, layout_for
+from .guard import Comparison, compare_verdicts
+from .last_resort import exact_verdict
 from .runtime import find_devices, in_parallel
 
 _QUICK_ABSCISSA = 8
@@ -42,7 +34,7 @@ def verdict_layout(n: int) -> Layout:
     return Layout("leading", tile, max(1, 2**17 // (tile * n * n)))
 
 
-def _small(n: int) -> int:
+def small_stack(n: int) -> int:
     return max(1, min(256, 2**16 // (n * n)))
 
 
@@ -53,15 +45,43 @@ def _on_threads(function: Callable[[np.ndarray], np.ndarray], A: np.ndarray) -> 
     return np.concatenate(list(in_parallel(lambda part, _: function(part), parts, find_devices("cpu"))))
 
 
+def _second_verdicts(A: np.ndarray) -> np.ndarray:
+    """The error that is allowed for covers the difference between a float and the decimal that was typed."""
+    codes = second_pass.second_verdicts(A, EPS * abs(A), Region())
+    return np.where(np.isfinite(A).all((1, 2)), codes, np.int8(Verdict.invalid))
+
+
+def _settled(A: np.ndarray) -> np.ndarray:
+    codes = _second_verdicts(A)
+    for i in np.flatnonzero(codes == Verdict.undecided):
+        codes[i] = exact_verdict(Wiring(System(A[i], None, None)))  # type: ignore[arg-type]
+    return closed_verdicts(codes)
+
+
+def closed_verdicts(codes: np.ndarray) -> np.ndarray:
+    """What not even exact arithmetic shows to be stable is not called so."""
+    return np.where(codes == Verdict.undecided, np.int8(Verdict.unstable), codes)
+
+
 def fast_verdicts(A: np.ndarray) -> np.ndarray:
     n = A.shape[-1]
-    return Batched("verdict", lambda X, _: verdict(X), verdict_layout(n), _small(n), patience=2.0)(A)
+
+    def compare(A: np.ndarray, codes: np.ndarray) -> Comparison:
+        def host(rows: np.ndarray) -> np.ndarray:
+            # The fast test does not look for entries that are not finite. It only never calls them stable.
+            return np.where((found := _second_verdicts(A[rows])) == Verdict.invalid, Verdict.unstable, found)
+
+        return compare_verdicts(host, codes, n)
+
+    return Batched(
+        "verdict", lambda X, _: verdict(X), verdict_layout(n), small_stack(n), patience=2.0, compare=compare
+    )(A)
 
 
 def verdicts(A: np.ndarray) -> np.ndarray:
     codes = fast_verdicts(A)
     if (undecided := codes == Verdict.undecided).any():
-        codes[undecided] = _on_threads(second_pass.careful_verdict, A[undecided])
+        codes[undecided] = _on_threads(_settled, A[undecided])
     return codes
 
 
@@ -78,116 +98,3 @@ def abscissas(A: np.ndarray) -> np.ndarray:
     if (failed := np.isnan(result)).any():
         result[failed] = _on_threads(with_lapack, A[failed])
     return result
-
-
-def _for_each(theta: np.ndarray, gains: Gains) -> Gains:
-    return {name: np.broadcast_to(gain, (len(theta), *np.shape(gain)[-2:])) for name, gain in gains.items()}
-
-
-class Judge:
-    """The stability of one closed loop, as a function of the parameters and the gains."""
-
-    def __init__(self, feedback: Feedback, device: str | None = None) -> None:
-        self.feedback, self.device = feedback, device
-        self.devices = find_devices(device)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Judge, (self.feedback, self.device)
-
-    def batched(self, name: str, function: Callable[[Any, Any], Any], layout: Layout, **options: Any) -> Batched:
-        lasting = not self.feedback.family.calls_python
-        return Batched(f"{name} {self.feedback.key}", function, layout, lasting=lasting, device=self.device, **options)
-
-    @cached_property
-    def _roundings(self) -> int:
-        """How many operations may stand between the plant's entries and the loop's; 0 if they are the same."""
-        feedback = self.feedback
-        if feedback.controller is None and feedback.region == Region():
-            return 0
-        return feedback.family.inputs + feedback.family.outputs + feedback.order + 4
-
-    @cached_property
-    def _graph(self) -> Graph | None:
-        """The loop entry by entry, if it is small or sparse enough for the unrolled test and needs no linear solve."""
-        feedback = self.feedback
-        if feedback.order > SPARSE_UNROLLED or feedback.region.damping:
-            return None
-
-        def entries(theta: jax.Array, gains: Gains) -> tuple[Any, ...]:
-            wiring = feedback.wiring(theta, gains)
-            loop = feedback.region.half_plane(wiring.loop())
-            if loop.left is not None:
-                raise Unsupported("a linear solve")
-            return loop.right, loop.right_size, wiring.plant
-
-        try:
-            with float64():
-                graph = Graph(entries, feedback.family.nominal, feedback.example_gains)
-        except Unsupported:
-            return None
-        return graph if can_unroll([[not is_zero(x) for x in row] for row in graph.outputs[0]]) else None
-
-    @cached_property
-    def layout(self) -> Layout:
-        if self._graph is not None:
-            return Layout("leading", 2**16 if self.feedback.order <= 4 else 2**14)
-        n = self.feedback.order * (2 if self.feedback.region.damping else 1)
-        return Layout("lanes", 256, 16) if n <= DENSE_UNROLLED else verdict_layout(n)
-
-    def fast(self, theta: Sequence[jax.Array], gains: Gains) -> jax.Array:
-        """The kernel: a verdict code at one point."""
-        if self._graph is None:
-            wiring = self.feedback.wiring(jnp.stack(theta) if len(theta) else jnp.zeros(0), gains)
-            code = loop_verdict(wiring.loop(), self.feedback.region, exact=not self._roundings)
-            finite = all_finite(wiring.plant)
-        else:
-            flat = [gain.ravel() for gain in jax.tree.leaves(gains)]
-            right, sizes, plant = self._graph.outputs
-            outputs = [right, sizes if self._roundings else right, *jax.tree.leaves(plant)]
-            closed, sizes, *plant = self._graph.evaluate(outputs, in_jax(theta, *flat))
-            distinct = {id(x): x for matrix in plant for x in matrix.flat if not is_known(x) or not np.isfinite(x)}
-            code = unrolled_verdict(closed.tolist(), sizes.tolist() if self._roundings else None, self._roundings)
-            finite = reduce(jax.lax.bitwise_and, map(jax.lax.is_finite, distinct.values()), jnp.array(True))
-        return jnp.where(finite, code, jnp.int8(Verdict.invalid))
-
-    def matrices(self, theta: np.ndarray, gains: Gains) -> np.ndarray:
-        """The closed-loop matrices, NaN where the plant is not finite. Gains have a leading axis or none."""
-        return self._with_sizes(theta, gains)[:, 0]
-
-    def _with_sizes(self, theta: np.ndarray, gains: Gains) -> np.ndarray:
-        def closed(point: tuple[jax.Array, Gains], _: None) -> jax.Array:
-            wiring = self.feedback.wiring(*point)
-            return jnp.where(all_finite(wiring.plant), jnp.stack(wiring.loop().solved()), jnp.nan)
-
-        # Always on the host, and in pieces of bounded size, so that a sample's path does not depend on its company.
-        size = _small(self.feedback.order)
-        kernel = self.batched("matrix", closed, Layout("leading", size), small=size)
-        gains = _for_each(theta, gains)
-        pieces = [slice(i, i + size) for i in range(0, max(len(theta), 1), size)]
-        return np.concatenate([kernel(jax.tree.map(lambda x, at=at: x[at], (theta, gains))) for at in pieces])
-
-    def careful(self, theta: np.ndarray, gains: Gains, *, confirm: bool = True) -> np.ndarray:
-        closed, sizes = self._with_sizes(theta, gains).swapaxes(0, 1)
-        return second_pass.careful_verdict(closed, self.feedback.region, sizes, confirm=confirm)
-
-    @cached_property
-    def _probe(self) -> Batched:
-        layout = Layout(self.layout.kind, min(self.layout.tile, 2048), min(self.layout.tiles, 2))
-        return self.batched("probe", lambda point, _: self.fast(list(point[0]), point[1]), layout, small=0)
-
-    def verdicts(self, theta: np.ndarray, gains: Gains, *, confirm: bool = True) -> np.ndarray:
-        """Both passes, at given points."""
-        gains = _for_each(theta, gains)
-        codes = self._probe((theta, gains))
-        if (undecided := codes == Verdict.undecided.value).any():
-            codes[undecided] = self.careful(
-                theta[undecided], {name: K[undecided] for name, K in gains.items()}, confirm=confirm
-            )
-        return codes
-
-    def poles(self, theta: np.ndarray, gains: Gains) -> np.ndarray:
-        return second_pass.eigenvalues(self.matrices(theta, gains))
-
-    def excess(self, theta: np.ndarray, gains: Gains) -> np.ndarray:
-        """How far the worst pole is outside the region: the abscissa, if no region is given."""
-        return self.feedback.region.excess(self.poles(theta, gains)).max(-1)

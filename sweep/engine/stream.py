@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ import numpy as np
 from .batch import Batched, Layout, padded
 from .cluster import on_cluster
 from .compiler import compiled
+from .guard import Comparison, compare_rows
 from .runtime import Runner, in_parallel
 from .sampling import Sampler
 from .tally import Bins, Tally, merge
@@ -55,6 +56,13 @@ class Task(Protocol):
         """What is kept of each sample."""
 
 
+@runtime_checkable
+class SelfChecking(Protocol):
+    """A task with a check of its own for compiled outcomes. Any other has its kernel interpreted."""
+
+    def compare(self, points: Callable[[np.ndarray], np.ndarray], outcomes: np.ndarray) -> Comparison: ...
+
+
 class Chunk(NamedTuple):
     number: int
     tally: Tally
@@ -91,10 +99,28 @@ class Sweep:
     def _given_points(self) -> bool:
         return self.sampler.table is not None or self._interpreted
 
-    def _sample(self, point: Any, shared: Mapping[str, Any]) -> dict[str, jax.Array]:
+    def _place(self, point: Any, shared: Mapping[str, Any]) -> dict[str, jax.Array]:
         theta = list(point)
-        found = self.task.kernel(theta, shared["task"]) | self.bins.locate(theta, shared["bins"])
+        found = self.bins.locate(theta, shared["bins"])
         return found | {"theta": jnp.stack(theta)} if self.keep and not self._given_points else found
+
+    def _sample(self, point: Any, shared: Mapping[str, Any]) -> dict[str, jax.Array]:
+        return self.task.kernel(list(point), shared["task"]) | self._place(point, shared)
+
+    def _comparison(self, key: str, shared: Any, indices: range, found: dict[str, np.ndarray]) -> Comparison:
+        """The host draws the samples anew, so the compiled sampler is checked as well."""
+
+        def points(rows: np.ndarray) -> np.ndarray:
+            return self.sampler.points(indices.start + rows)
+
+        task, count = self.task, len(indices)
+        if not isinstance(task, SelfChecking):
+            kernel = Batched(key, self._sample, task.layout, lasting=task.lasting)
+            return compare_rows(kernel.host_twin(shared), points, found, count)
+        kernel = Batched(f"places {key}", self._place, task.layout, lasting=task.lasting)
+        places = {name: values for name, values in found.items() if name != "outcome"}
+        placed = compare_rows(kernel.host_twin(shared), points, places, count)
+        return task.compare(points, found["outcome"][:count]) if placed.agrees else placed
 
     def _compute(self, start: int, stop: int, device: Any) -> dict[str, np.ndarray]:
         task = self.task
@@ -120,11 +146,13 @@ class Sweep:
 
         options = {"matrix_products": layout.kind == "leading", "lasting": task.lasting}
         program = compiled(f"{key} {layout}", function, (batch(start), shared), device, **options)
-        found = {name: np.empty((stop - start, *y.shape[1:]), y.dtype) for name, y in program.out_info.items()}
-        shared = jax.device_put(shared, device)
+        shapes = program.executable.out_info
+        found = {name: np.empty((stop - start, *y.shape[1:]), y.dtype) for name, y in shapes.items()}
+        on_device = jax.device_put(shared, device)
         for first in range(start, stop, size):
-            for name, values in program(batch(first), shared).items():
-                found[name][first - start : first - start + size] = np.asarray(values)[: stop - first]
+            compare = partial(self._comparison, key, shared, range(first, min(first + size, stop)))
+            for name, values in program((batch(first), on_device), compare).items():
+                found[name][first - start : first - start + size] = values[: stop - first]
         return found
 
     def run_chunk(self, number: int, device: Any) -> Chunk:

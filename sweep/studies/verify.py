@@ -9,7 +9,8 @@ import numpy as np
 from sweep_kernels.stability.verdict import Verdict
 
 from ..engine.batch import Layout
-from ..engine.stability import Judge
+from ..engine.guard import Comparison
+from ..engine.judge import Judge
 from ..engine.store import Outcome
 from ..model.laws import Gains
 from ..model.study import VerifyKeys
@@ -45,6 +46,9 @@ class _Verify:
 
     def kernel(self, theta: list[jax.Array], gains: Gains) -> dict[str, jax.Array]:
         return {"outcome": self.judge.fast(theta, gains)}
+
+    def compare(self, points: Callable[[np.ndarray], np.ndarray], outcomes: np.ndarray) -> Comparison:
+        return self.judge.compare(lambda rows: (points(rows), self.arguments), outcomes)
 
     def settle(self, found: dict[str, np.ndarray], points: Callable[[np.ndarray], np.ndarray]) -> int:
         undecided = np.flatnonzero(found["outcome"] == Verdict.undecided.value)

@@ -8,7 +8,11 @@ from jax import Array
 from ..linalg.basic import Matrix, Scalar
 from ..linalg.eigen import eigenvalues
 from ..linalg.factor import regular_inverse
+from ..tolerances import EPS, TINY
 from .status import Fragility
+
+_SOLVING = 32
+"""A solved loop is charged this many times the roundings, so that the sizes stay near the entries themselves."""
 
 
 class System(NamedTuple):
@@ -24,6 +28,18 @@ class System(NamedTuple):
             return self
         inverse = regular_inverse(self.E)
         return System(inverse @ self.A, inverse @ self.B, self.C, self.D)
+
+
+class Enclosed(NamedTuple):
+    """A computed matrix that is no larger than `sizes`, and within `error` of the exact one, entry by entry."""
+
+    matrix: Matrix
+    sizes: Matrix
+    roundings: int
+
+    @property
+    def error(self) -> Matrix:
+        return self.roundings * EPS / 2 * self.sizes
 
 
 class Loop(NamedTuple):
@@ -47,6 +63,29 @@ class Loop(NamedTuple):
         inverse = regular_inverse(self.left, left_size)
         solution = inverse @ self.right
         return solution[:n], (abs(inverse) @ (self.right_size + left_size @ abs(solution)))[:n]
+
+    def enclosed(self, roundings: int) -> Enclosed:
+        """The closed-loop matrix with a proved bound on its error, if each entry here took so many roundings.
+
+        The bound comes from the residual, so it holds however the inverse was found. It is NaN unless `left` is
+        proved regular.
+        """
+        if self.left is None:
+            return Enclosed(self.right, self.right_size, roundings)
+        rows, n = self.right.shape
+        left_size = abs(self.left) if self.left_size is None else self.left_size
+        inverse = regular_inverse(self.left, left_size)
+        solution, noise = inverse @ self.right, (roundings + rows + 2) * EPS
+        residual = abs(self.right - self.left @ solution) + noise * (self.right_size + left_size @ abs(solution))
+        first = abs(inverse) @ (residual + TINY) + TINY
+        defect = abs(jnp.eye(rows) - inverse @ self.left) + noise * abs(inverse) @ left_size
+        # The error is at most first + defect @ error. If defect halves some positive weights, that series converges.
+        weights = first.sum(1)
+        weights = weights + 4 * defect @ weights
+        error = first + 2 * jnp.outer(defect @ weights, (first / weights[:, None]).max(0))
+        error = jnp.where((defect @ weights <= weights / 2).all(), error, jnp.nan)
+        count = _SOLVING * (roundings + rows)
+        return Enclosed(solution[:n], (abs(solution) + error * (4 / (count * EPS)))[:n], count)
 
     @property
     def matrix(self) -> Matrix:

@@ -8,8 +8,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 
 from ..design.loops import Loop
-from ..linalg.basic import Matrix, Scalar, all_finite
-from ..tolerances import STABILITY_BAND
+from ..linalg.basic import Matrix, Scalar
 from .verdict import Verdict, verdict
 
 
@@ -27,7 +26,7 @@ class Region(NamedTuple):
     @property
     def edge(self) -> complex:
         """The direction of the upper edge of the damping sector."""
-        return complex(-self.damping, math.sqrt(1 - self.damping**2))
+        return complex(-self.damping, math.sqrt((1 - self.damping) * (1 + self.damping)))
 
     @property
     def turn(self) -> np.ndarray:
@@ -74,19 +73,10 @@ class Region(NamedTuple):
         return block_diag(*(part.matrix for part in self.loops(loop)))
 
 
-def _with_margin(loop: Loop) -> Matrix:
-    """The loop's matrix, moved to the right by the rounding error of forming it, whatever the units."""
-    closed, size = loop.solved()
-    return closed + STABILITY_BAND * len(closed) * jnp.sqrt((size * size.T).sum()) * jnp.eye(len(closed))
-
-
-def loop_verdict(loop: Loop, region: Region, *, exact: bool) -> Scalar:
-    """The fast test of a loop. It is `exact` if `right` is all there is to it."""
+def loop_verdict(loop: Loop, region: Region, roundings: int) -> Scalar:
+    """The fast test of a loop whose entries took so many roundings to form, those of the region included."""
     code = jnp.int8(Verdict.stable)
     for part in region.loops(loop):
-        if exact and part.left is None:
-            return verdict(part.right)
-        matrix = _with_margin(part)
-        new = jnp.where(all_finite(matrix), verdict(matrix), jnp.int8(Verdict.undecided))
+        new = verdict(*part.enclosed(roundings))
         code = jnp.where((code == Verdict.unstable) | (new == Verdict.stable), code, new)
     return code

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from ..linalg.balance import balance
+from ..linalg.balance import balancing, rescale
 from ..linalg.basic import Matrix, Scalar, norm, power_of_two
 from ..tolerances import EPS, TINY
 
@@ -34,14 +34,16 @@ class _Power(NamedTuple):
         return _Power(X, norm(X) + _UNDERFLOW, error, 2 * self.exponent)
 
 
-def _first_power(A: Matrix) -> _Power:
-    n = len(A)
-    A = A / power_of_two(norm(A))
-    size = norm(A)
+def _first_power(A: Matrix, uncertainty: Scalar | float = 0.0) -> _Power:
+    """For every matrix within `uncertainty` of A."""
+    n, scale = len(A), power_of_two(norm(A))
+    A, uncertainty = A / scale, uncertainty / scale
+    size = norm(A) + uncertainty
     A2 = A @ A
     A3 = A2 @ A
+    cube_error = (4 * n * EPS * size + 3 * uncertainty) * size**2
     # The spectral radius is at most |A^3|^(1/3), which is far below |A| for most matrices.
-    h = 1 / jnp.cbrt(norm(A3) * (1 + 2 * n * n * EPS) + 4 * n * EPS * size**3 + _UNDERFLOW) * (1 - 2.0**-30)
+    h = 1 / jnp.cbrt(norm(A3) * (1 + 2 * n * n * EPS) + cube_error + _UNDERFLOW) * (1 - 2.0**-30)
 
     def terms(first: int) -> Matrix:
         c0, c1, c2 = (h**i / factorial(i) for i in range(first, first + 3))
@@ -52,6 +54,8 @@ def _first_power(A: Matrix) -> _Power:
     # is within h^i / i! times `reach`, so what multiplies A^3 is within a fifth of it.
     reach = n**0.5 + h * size + (h * size) ** 2 / 2
     error = (n + 16) * EPS * reach * (3 + (h * size) ** 3 / 4)
+    # The uncertainty moves h A by h times as much, its square by 2 h |A| times that, and its cube by 3 (h |A|)^2.
+    error += h * uncertainty * (2 * (1 + h * size) + reach * (h * size) ** 2)
     return _Power(X, norm(X), error, jnp.array(1.0))
 
 
@@ -64,8 +68,8 @@ def _decide(power: _Power) -> tuple[Scalar, Scalar]:
     return proved, abs(trace) - n**0.5 * (power.error + n * EPS * power.size) > n * allowance
 
 
-def squaring_test(A: Matrix) -> tuple[Scalar, Scalar]:
-    """Whether A is proved Hurwitz, and whether it is proved not to be."""
+def squaring_test(A: Matrix, sizes: Matrix | None = None, roundings: int = 0) -> tuple[Scalar, Scalar]:
+    """Whether A is proved Hurwitz, and whether it is proved not to be. The arguments are those of `routh_test`."""
 
     def undecided(state: tuple[_Power, Scalar, Scalar]) -> Scalar:
         power, proved, refuted = state
@@ -75,7 +79,9 @@ def squaring_test(A: Matrix) -> tuple[Scalar, Scalar]:
         power = state[0].squared().squared()
         return power, *_decide(power)
 
-    power = _first_power(balance(A))
+    d = balancing(A)
+    uncertainty = 0.0 if sizes is None else roundings * EPS * (norm(rescale(sizes, d)) + _UNDERFLOW)
+    power = _first_power(rescale(A, d), uncertainty)
     for _ in range(_FIRST_SQUARINGS):
         power = power.squared()
     return lax.while_loop(undecided, advance, (power, jnp.array(False), jnp.array(False)))[1:]

@@ -30,12 +30,18 @@ def _code(proved: Scalar, refuted: Scalar) -> Scalar:
     return jnp.where(proved, Verdict.stable, jnp.where(refuted, Verdict.unstable, Verdict.undecided)).astype(jnp.int8)
 
 
-def verdict(A: Matrix) -> Scalar:
-    """The fast test. A matrix that is not finite is never called stable."""
-    n = len(A)
-    if n > DENSE_UNROLLED:
-        return _code(*squaring_test(A))
-    return unrolled_verdict([[A[i, j] for j in range(n)] for i in range(n)])
+def verdict(A: Matrix, sizes: Matrix | None = None, roundings: int = 0) -> Scalar:
+    """The fast test. A matrix that is not finite is never called stable.
+
+    If A was formed from terms of these `sizes` in so many `roundings`, the verdict is that of its exact value.
+    """
+    if len(A) > DENSE_UNROLLED:
+        return _code(*squaring_test(A, sizes, roundings))
+    return unrolled_verdict(_rows(A), None if sizes is None else _rows(sizes), roundings)
+
+
+def _rows(X: Matrix) -> Rows:
+    return [[X[i, j] for j in range(len(X))] for i in range(len(X))]
 
 
 def can_unroll(pattern: Sequence[Sequence[bool]]) -> bool:

@@ -11,12 +11,14 @@ import optax
 
 from sweep_kernels.robust.gradient import abscissa_and_slope
 from sweep_kernels.robust.ridge import along_ridge
+from sweep_kernels.tracing.deadline import check_time, clock_stopped
 from sweep_kernels.tracing.host import on_host
 
 from .batch import Batched, Layout, layout_for
 from .gain_space import GainSpace
+from .judge import Judge
+from .pacing import Stopwatch, for_at_most
 from .radius.witness import Loops, Space
-from .stability import Judge
 
 _RAYS = 8
 _LOOK_AT = np.array([0.2, 0.4, 0.6, 0.75, 0.9, 1.0, 1.1, 1.25, 1.5, 2.0, 3.5])
@@ -28,6 +30,8 @@ _ENTRIES_AT_ONCE = 2**18
 _COMPILED_ORDER = 12
 _SNAPSHOTS = 8
 _FIRST_STEP, _STEP_DECAY = 0.15, 0.02
+_SCHEDULED = 0.9
+"""The share of the time by which the last step should begin."""
 _CULLS = (0.35, 0.6, 0.8)
 
 
@@ -52,6 +56,7 @@ class Slopes:
         self._slope = Batched("slope", lambda x, _: abscissa_and_slope(*x), layout, small, device=judge.device)
 
     def _of_piece(self, theta: np.ndarray, x: np.ndarray, smoothing: np.ndarray) -> Any:
+        check_time()
         gains = self.space.gains(x)
         abscissa, by_entries = self._slope((self._matrix((theta, gains)), smoothing))
         return abscissa, self._pull_back((theta, gains, by_entries))
@@ -198,8 +203,13 @@ def _stepper(optimizer: Any, x: np.ndarray, pieces: Pieces, *, own: bool) -> tup
         change, state = optimizer.update(gradient, state, x, value=value, grad=gradient, value_fn=loss)
         return state, change
 
-    state = jax.vmap(optimizer.init)(x)
-    return state, on_host(jax.vmap(step), state, x, *pieces[1:]) if own else jax.jit(jax.vmap(step))
+    with clock_stopped():
+        state = jax.vmap(optimizer.init)(x)
+        if own:
+            return state, on_host(jax.vmap(step), state, x, *pieces[1:])
+        jitted = jax.jit(jax.vmap(step))
+        jitted(jitted(state, x, *pieces[1:])[0], x, *pieces[1:])
+        return state, jitted
 
 
 class Ascent(NamedTuple):
@@ -207,6 +217,8 @@ class Ascent(NamedTuple):
     """Points worth a closer look, the most promising first."""
     history: np.ndarray
     """(step, start): the score."""
+    steps: int
+    """How many were taken."""
 
 
 def ascend(
@@ -217,31 +229,42 @@ def ascend(
     optimizer: Any,
     random: np.random.Generator,
     report: Callable[[float], None],
+    seconds: float,
 ) -> Ascent:
+    """Where the time is too short for all the steps, their schedule follows the clock."""
     own = optimizer is None
     ridge = Batched("ridge", lambda one, _: along_ridge(*one), Layout("lanes", 32), small=0, device=space.device)
     optimizer = optax.sgd(optax.exponential_decay(_FIRST_STEP, steps, _STEP_DECAY), momentum=0.3) if own else optimizer
-    history, state, step = np.zeros((steps + 1, len(x))), None, None
+    history, state, step = np.full((steps + 1, len(x)), -np.inf), None, None
     best, best_score = np.repeat(x[None], _SNAPSHOTS, 0), np.full((_SNAPSHOTS, len(x)), -np.inf)
-    for i in range(steps + 1):
-        report(i / steps)
-        pieces = objective(x, i / steps)
-        history[i], period = pieces.score, min(i * _SNAPSHOTS // steps, _SNAPSHOTS - 1)
-        better = pieces.score > best_score[period]
-        best[period, better], best_score[period, better] = x[better], pieces.score[better]
-        slopes, reach = space.along_constraints(x, pieces.slopes), _FIRST_STEP * _STEP_DECAY ** (i / steps)
-        pieces = Pieces(pieces.score, *ridge((pieces.values, slopes, np.full(len(x), reach), space.walls(x))))
-        if step is None:
-            state, step = _stepper(optimizer, x, pieces, own=own)
-        state, change = step(state, x, *pieces[1:])
-        x = space.restore(x + np.nan_to_num(np.asarray(change)), x)
-        if i in [int(share * steps) for share in _CULLS] and len(x) > 3:
-            # The worse half begins again beside the better ones.
-            order = np.argsort(-np.maximum.reduce(history[max(i - _REFRESH, 0) : i + 1]))
-            source, dropped = np.arange(len(x)), order[(len(x) + 1) // 2 :]
-            source[dropped] = order[np.arange(len(dropped)) // 2]
-            shake = 0.3 * (1 - i / steps) * random.standard_normal(x.shape) * (source != np.arange(len(x)))[:, None]
-            x, state = space.restore(x[source] + shake, x[source]), jax.tree.map(lambda s, rows=source: s[rows], state)
-            objective.copy_starts(source)
+    i = 0
+    with for_at_most(seconds):
+        watch = Stopwatch()
+        for i in range(steps + 1):
+            progress = min(max(i / steps, watch.seconds / (_SCHEDULED * seconds) * (i > 0)), 1.0)
+            report(progress)
+            pieces = objective(x, progress)
+            history[i], period = pieces.score, min(int(progress * _SNAPSHOTS), _SNAPSHOTS - 1)
+            better = pieces.score > best_score[period]
+            best[period, better], best_score[period, better] = x[better], pieces.score[better]
+            if progress == 1:
+                break
+            slopes, reach = space.along_constraints(x, pieces.slopes), _FIRST_STEP * _STEP_DECAY**progress
+            pieces = Pieces(pieces.score, *ridge((pieces.values, slopes, np.full(len(x), reach), space.walls(x))))
+            if step is None:
+                state, step = _stepper(optimizer, x, pieces, own=own)
+            state, change = step(state, x, *pieces[1:])
+            x = space.restore(x + np.nan_to_num(np.asarray(change)), x)
+            if i in [int(share * steps) for share in _CULLS] and len(x) > 3:
+                # The worse half begins again beside the better ones.
+                order = np.argsort(-np.maximum.reduce(history[max(i - _REFRESH, 0) : i + 1]))
+                source, dropped = np.arange(len(x)), order[(len(x) + 1) // 2 :]
+                source[dropped] = order[np.arange(len(dropped)) // 2]
+                shake = 0.3 * (1 - progress) * random.standard_normal(x.shape) * (source != np.arange(len(x)))[:, None]
+                x, state = (
+                    space.restore(x[source] + shake, x[source]),
+                    jax.tree.map(lambda s, rows=source: s[rows], state),
+                )
+                objective.copy_starts(source)
     order = np.argsort(-best_score.ravel(), kind="stable")[: np.isfinite(best_score).sum()]
-    return Ascent(best.reshape(-1, x.shape[1])[order], history)
+    return Ascent(best.reshape(-1, x.shape[1])[order], history, i)

@@ -32,7 +32,7 @@ def _slice(axes: Any, data: xr.Dataset, which: int, bracket: Summary, norm: Any)
     axes.pcolormesh(
         x0 + dx * axis,
         y0 + dy * heights,
-        np.broadcast_to(verdicts.T, (len(heights), len(axis))),
+        np.ma.masked_greater(np.broadcast_to(verdicts.T, (len(heights), len(axis))), len(_VERDICTS) - 1),
         cmap=palette,
         vmin=-0.5,
         vmax=2.5,

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..engine.judge import Judge
 from ..engine.radius.witness import Loops, Space
 from ..engine.runtime import Runner
 from ..engine.sampling import Sampler, make_sampler
 from ..engine.sinks import DiskSink, MemorySink
-from ..engine.stability import Judge
 from ..engine.store import Store
 from ..engine.stream import Sink
 from ..model.laws import equation
@@ -27,6 +27,9 @@ class Context:
         self.judge = Judge(study.feedback, runner.device)
         self.gains: dict[str, np.ndarray] = dict(study.feedback.supplied)
         """The gains in force. `[controller]`, `[tune]` and `[refine]` replace them."""
+        self.spent_on_ranking = 0.0
+        """The seconds of the budget of `[radius]` that `[controller]` has used."""
+        self._spaces: dict[Any, Space] = {}
 
     @cached_property
     def sampler(self) -> Sampler:
@@ -43,7 +46,9 @@ class Context:
         centres = self.family.nominal[None] if centres is None else centres
         count = max([len(centres), *(len(gain) for gain in gains.values() if gain.ndim == 3)])
         stacked = {name: np.broadcast_to(gain, (count, *gain.shape[-2:])) for name, gain in gains.items()}
-        return Loops(Space(self.judge, norm), stacked, np.broadcast_to(centres, (count, centres.shape[1])))
+        if norm not in self._spaces or self._spaces[norm].ran_out_of_time:
+            self._spaces[norm] = Space(self.judge, norm)
+        return Loops(self._spaces[norm], stacked, np.broadcast_to(centres, (count, centres.shape[1])))
 
     def describe_gains(self, gains: dict[str, Any] | None) -> dict[str, Any]:
         """The fields of a summary that give a gain. Its equation always goes with it."""

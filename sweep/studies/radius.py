@@ -2,8 +2,13 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
+from sweep_kernels.stability.verdict import Verdict
+from sweep_kernels.tracing.deadline import regardless, time_left
+
+from ..engine.pacing import Stopwatch, for_at_most, leading_part, with_grace
 from ..engine.radius.bracket import Bracket, bracket
 from ..engine.radius.witness import Loops, shells
 from ..engine.store import Outcome
@@ -11,7 +16,7 @@ from ..model.study import RadiusKeys
 from .context import Context, gain_variables
 from .designing import Designing, gains_of
 
-_SLICE_POINTS = 161
+_SLICE_POINTS, _COARSE_SLICE = 161, 5
 _DIFFERENCE = 1e-5
 
 
@@ -19,7 +24,8 @@ def _frequencies(loops: Loops, found: Bracket) -> np.ndarray:
     """Of the critical pole at each witness, in radians per unit of time."""
     judge, owner = loops.space.judge, np.flatnonzero(found.cause == "unstable")
     region, frequencies = judge.feedback.region, np.full(loops.count, np.nan)
-    poles = judge.poles(*loops.at(owner, found.delta[owner]))
+    with regardless():
+        poles = judge.poles(*loops.at(owner, found.delta[owner]))
     critical = poles[np.arange(len(owner)), region.excess(poles).argmax(1)]
     frequencies[owner] = abs(np.angle(critical)) / region.dt if region.dt else abs(critical.imag)
     return frequencies
@@ -31,21 +37,23 @@ def _importance(loops: Loops, found: Bracket) -> np.ndarray:
     shares = delta**2
     if found.cause[0] == "unstable":
         steps = _DIFFERENCE * found.upper[0] * np.concatenate([np.eye(k), -np.eye(k)])
-        excess = loops.space.judge.excess(*loops.at(np.zeros(2 * k, int), delta + steps))
-        effects = abs((excess[:k] - excess[k:]) * delta)
-        shares = effects if np.isfinite(effects).all() and effects.any() else shares
+        with for_at_most(time_left() / 2):
+            excess = loops.space.judge.excess(*loops.at(np.zeros(2 * k, int), delta + steps))
+            effects = abs((excess[:k] - excess[k:]) * delta)
+            shares = effects if np.isfinite(effects).all() and effects.any() else shares
     return shares / shares.sum()
 
 
 def _alone(loops: Loops, limit: float) -> np.ndarray:
-    """(parameter, down or up): the value at which each fails while the others stay nominal, found by search."""
+    """(parameter, down or up): the value at which each fails while the others stay nominal, found by search.
+
+    NaN if there was no time to look.
+    """
     family, k = loops.space.family, loops.space.dimensions
-    distances = np.tile(shells(limit), (2 * k, 1))
-    down, up = (
-        loops.crossings(np.zeros(2 * k, int), np.concatenate([-np.eye(k), np.eye(k)]), distances, 24)
-        .round(5)
-        .reshape(2, k)
-    )
+    distances, reach = np.tile(shells(limit), (2 * k, 1)), np.full(2 * k, np.nan)
+    with for_at_most(time_left() / 2):
+        reach = loops.crossings(np.zeros(2 * k, int), np.concatenate([-np.eye(k), np.eye(k)]), distances, 24)
+    down, up = reach.round(5).reshape(2, k)
     return np.column_stack([family.nominal - family.scale * down, family.nominal + family.scale * up])
 
 
@@ -65,11 +73,21 @@ def plane_through(loops: Loops, delta: np.ndarray, importance: np.ndarray) -> np
 
 
 def stable_slice(loops: Loops, plane: np.ndarray, extent: float) -> dict[str, Any]:
-    """The verdicts of each loop on a square of that plane."""
+    """The verdicts of each loop on a square of that plane, as fine as the time allows."""
     points = max(21, int(_SLICE_POINTS / max(1.0, loops.space.judge.feedback.order / 12) ** 1.3)) | 1
-    axis = np.linspace(-extent, extent, points if len(plane) > 1 else 8 * points + 1)
-    delta = np.stack(np.meshgrid(*[axis] * len(plane), indexing="ij"), -1).reshape(-1, len(plane)) @ plane
-    verdicts = loops.verdicts(np.repeat(np.arange(loops.count), len(delta)), np.tile(delta, (loops.count, 1)))
+    finest, side = points if len(plane) > 1 else 8 * points + 1, _COARSE_SLICE
+    axis, verdicts = (
+        np.linspace(-extent, extent, side),
+        np.full(loops.count * side ** len(plane), Verdict.undecided, "i1"),
+    )
+    with for_at_most(time_left()):
+        while True:
+            watch, finer = Stopwatch(), np.linspace(-extent, extent, side)
+            delta = np.stack(np.meshgrid(*[finer] * len(plane), indexing="ij"), -1).reshape(-1, len(plane)) @ plane
+            owner = np.repeat(np.arange(loops.count), len(delta))
+            axis, verdicts = finer, loops.space.judge.verdicts(*loops.at(owner, np.tile(delta, (loops.count, 1))))
+            if (side := min(finest, int(side * watch.repeats() ** (1 / len(plane))) | 1)) <= len(axis):
+                break
     return {
         "slice_plane": (("slice_direction", "parameter"), plane),
         "slice_axis": ("slice_x", axis),
@@ -114,10 +132,13 @@ def _variables(
     return variables
 
 
-def _at_samples(context: Context, keys: RadiusKeys) -> tuple[dict[str, Any], dict[str, Any], bool]:
+def _at_samples(context: Context, keys: RadiusKeys, seconds: float) -> tuple[dict[str, Any], dict[str, Any], bool]:
     """Each sample as the design point: a new gain, and the radius about that sample."""
-    theta = context.sampler.fewer(keys.at_samples or 1).all_points()
-    design = Designing(context.feedback).batched(context.runner.device)(theta)
+    theta, watch = context.sampler.fewer(keys.at_samples or 1).all_points(), Stopwatch()
+    designer = Designing(context.feedback).batched(context.runner.device)
+    designs = leading_part(lambda rows: designer(theta[rows]), len(theta), seconds / 3)
+    design = jax.tree.map(lambda *parts: np.concatenate(parts), *designs)
+    theta = theta[: len(design.ok)]
     variables = {"theta": (("sample", "parameter"), theta), "ok": ("sample", design.ok)}
     summary = {"samples": len(theta), "solved": design.ok.sum()}
     if not design.ok.any():
@@ -127,7 +148,7 @@ def _at_samples(context: Context, keys: RadiusKeys) -> tuple[dict[str, Any], dic
         for name, K in gains_of(design, dict(context.feedback.supplied)).items()
     }
     loops = context.loops(gains, keys.norm, theta[design.ok])
-    found = bracket(loops, keys, context.reporter("radius at each sample"))
+    found = bracket(loops, keys, context.reporter("radius at each sample"), seconds - watch.seconds)
     best = int(np.argmax(found.assured))
     summary |= {
         "closed": (found.status == "closed").sum(),
@@ -137,9 +158,15 @@ def _at_samples(context: Context, keys: RadiusKeys) -> tuple[dict[str, Any], dic
 
 
 def run(context: Context, keys: RadiusKeys) -> Outcome:
-    loops = context.loops(context.gains, keys.norm)
+    budget = keys.budget - context.spent_on_ranking
+    with with_grace(budget):
+        return _run(context, keys, budget)
+
+
+def _run(context: Context, keys: RadiusKeys, budget: float) -> Outcome:
+    loops, watch = context.loops(context.gains, keys.norm), Stopwatch()
     many = any(gain.ndim == 3 for gain in context.gains.values())
-    found = bracket(loops, keys, context.reporter("radius"))
+    found = bracket(loops, keys, context.reporter("radius"), budget / 2 if keys.at_samples else budget)
     best, interrupted = int(np.argmax(found.assured)), found.interrupted
     summary = describe(context, loops, found, best)
     summary |= {"norm": keys.norm, "limit": keys.limit, "boxes": found.boxes, "obstacle": found.obstacle}
@@ -147,6 +174,9 @@ def run(context: Context, keys: RadiusKeys) -> Outcome:
     variables = _variables(loops, found, ("controller",) * many, np.ones(loops.count, bool)) | gain_variables(
         context.gains
     )
+    if keys.at_samples and not interrupted:
+        summary["at_samples"], more, interrupted = _at_samples(context, keys, budget - watch.seconds)
+        variables |= more
     if many:
         summary |= {"controllers": loops.count, "best": best, "closed": (found.status == "closed").sum()}
     else:
@@ -157,7 +187,4 @@ def run(context: Context, keys: RadiusKeys) -> Outcome:
         variables |= stable_slice(
             loops, plane_through(loops, found.delta[0], importance), slice_extent(found, keys.limit)
         )
-    if keys.at_samples and not interrupted:
-        summary["at_samples"], more, interrupted = _at_samples(context, keys)
-        variables |= more
     return Outcome(summary | ({"interrupted": True} if interrupted else {}), context.dataset(variables))

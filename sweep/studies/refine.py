@@ -7,10 +7,12 @@ import numpy as np
 
 from sweep_kernels.design.stabilize import STARTS
 from sweep_kernels.stability.verdict import Verdict
+from sweep_kernels.tracing.deadline import regardless
 
 from ..engine.ascent import Objective, RadiusObjective, SampleObjective, Slopes, ascend
 from ..engine.designs import stabilize_members
 from ..engine.gain_space import GainSpace
+from ..engine.pacing import Stopwatch, for_at_most, leading_part, with_grace
 from ..engine.radius.bracket import Bracket, bracket
 from ..engine.radius.witness import Loops, Witnesses
 from ..engine.store import Outcome
@@ -23,9 +25,11 @@ from .radius import describe, plane_through, slice_extent, stable_slice
 _SEARCHED = 48
 _CERTIFIED = 4
 _STABILIZING_STEPS = 600
+_SAMPLES_SHARE, _STABILIZING_SHARE, _ASCENT_SHARE, _CHOOSING_SHARE = 0.06, 0.3, 0.55, 0.5
+"""Of the budget that is left when each stage begins. The proofs before and after get the rest."""
 
 
-def _stabilized(context: Context, space: GainSpace) -> np.ndarray | None:
+def _stabilized(context: Context, space: GainSpace, seconds: float) -> np.ndarray | None:
     """A point of the space at which the nominal loop is stable."""
     feedback, nominal = context.feedback, context.family.nominal[None]
 
@@ -35,29 +39,43 @@ def _stabilized(context: Context, space: GainSpace) -> np.ndarray | None:
     def closed(x: Any, theta: Any) -> Any:
         return feedback.region.matrix(feedback.loop(theta, space.gains(space.clip(x, jnp))))
 
-    x = stabilize_members(closed, nominal, space.origin, shortfall, starts=STARTS, evaluations=_STABILIZING_STEPS)
+    with regardless():
+        x = space.origin if np.isneginf(shortfall(space.origin)).all() else None
+    if x is None:
+        with for_at_most(seconds):
+            x = stabilize_members(closed, nominal, space.origin, shortfall, STARTS, _STABILIZING_STEPS)
     return None if x is None else space.clip(x)
 
 
-def _certified(context: Context, gains: dict[str, np.ndarray], keys: RefineKeys, label: str) -> tuple[Loops, Bracket]:
+def _certified(
+    context: Context, gains: dict[str, np.ndarray], keys: RefineKeys, label: str, seconds: float
+) -> tuple[Loops, Bracket]:
     loops = context.loops(gains, keys.norm)
-    found = bracket(loops, keys, context.reporter(label))
+    found = bracket(loops, keys, context.reporter(label), seconds)
     if found.interrupted:
         raise KeyboardInterrupt
     return loops, found
 
 
-def _best_by_radius(context: Context, space: GainSpace, candidates: np.ndarray, keys: RefineKeys) -> np.ndarray:
+def _best_by_radius(
+    context: Context, space: GainSpace, candidates: np.ndarray, keys: RefineKeys, seconds: float
+) -> np.ndarray:
     """The ascent overrates gains whose worst point it missed. So search each again, and prove the best few."""
     candidates = candidates[np.unique(np.geomspace(1, len(candidates), 2 * _SEARCHED).astype(int) - 1)][:_SEARCHED]
+    watch, searched = Stopwatch(), False
     witnesses = Witnesses(context.loops(space.gains(candidates), keys.norm), keys.limit, keys.tolerance)
-    witnesses.search()
-    order = np.argsort(-witnesses.found.distance, kind="stable")
+    with for_at_most(seconds / 2):
+        witnesses.search()
+        searched = True
+    # An unfinished search flatters the gains that it did not get to, so the ascent's own order is kept.
+    order = np.argsort(-witnesses.found.distance if searched else ~witnesses.stable_centre, kind="stable")
     best, assured = candidates[order[0]], -np.inf
     for group in np.array_split(order, -(-len(order) // _CERTIFIED)):
         if min(witnesses.found.distance[group[0]], keys.limit) * (1 - 2 * keys.tolerance) <= assured:
             break
-        found = _certified(context, space.gains(candidates[group]), keys, "proving the candidates")[1]
+        if (left := seconds - watch.seconds) <= 0:
+            break
+        found = _certified(context, space.gains(candidates[group]), keys, "proving the candidates", left)[1]
         if found.assured.max() > assured:
             best, assured = candidates[group[found.assured.argmax()]], found.assured.max()
         if (found.status == "budget").any():
@@ -65,27 +83,41 @@ def _best_by_radius(context: Context, space: GainSpace, candidates: np.ndarray, 
     return best
 
 
-def _over_samples(context: Context, theta: np.ndarray, gains: dict[str, np.ndarray]) -> dict[str, float]:
-    share = (context.judge.verdicts(theta, gains) == Verdict.stable).mean()
+def _at_samples(context: Context, theta: np.ndarray, gains: dict[str, np.ndarray]) -> np.ndarray:
+    """For each sample: whether it is stable, and its decay rate, which is NaN where it has no poles."""
     poles, dt = context.judge.poles(theta, gains), context.family.dt
     with np.errstate(divide="ignore"):
-        decay = np.fmin.reduce(-(np.log(abs(poles)) / dt if dt else poles.real).max(1))
-    return {"share": share, "decay": decay}
+        decay = -(np.log(abs(poles)) / dt if dt else poles.real).max(1)
+    return np.column_stack([context.judge.verdicts(theta, gains) == Verdict.stable, decay])
+
+
+def _over_samples(rows: np.ndarray) -> dict[str, float]:
+    return {"share": rows[:, 0].mean(), "decay": np.fmin.reduce(rows[:, 1])}
 
 
 def run(context: Context, keys: RefineKeys) -> Outcome:
-    start, random, warnings = dict(context.gains), np.random.default_rng(keys.seed), []
-    with at("refine"):
+    with with_grace(keys.budget):
+        return _run(context, keys)
+
+
+def _run(context: Context, keys: RefineKeys) -> Outcome:
+    start, random, warnings, watch = dict(context.gains), np.random.default_rng(keys.seed), [], Stopwatch()
+
+    def share(part: float) -> float:
+        return part * max(keys.budget - watch.seconds, 1e-9)
+
+    with at("refine"), regardless():
         space = GainSpace(context.judge, start, keys)
     if space.moved:
         warnings.append("The starting gain breaks the constraints, so the result may be worse than it.")
-    centre = space.origin if keys.keep_poles else _stabilized(context, space)
+    centre = space.origin if keys.keep_poles else _stabilized(context, space, share(_STABILIZING_SHARE))
     if centre is None:
         warnings.append("No gain within the constraints was found that makes the nominal loop stable.")
         centre = space.origin
 
-    theta = context.sampler.fewer(keys.count).all_points()
-    theta = theta[np.isfinite(context.judge.matrices(theta, space.gains(centre))).all((1, 2))]
+    points, first = context.sampler.fewer(keys.count).all_points(), space.gains(centre)
+    parts = leading_part(lambda rows: _at_samples(context, points[rows], first), len(points), share(_SAMPLES_SHARE))
+    theta = points[np.flatnonzero(~np.isnan(np.concatenate(parts)[:, 1]))]
     slopes = Slopes(context.judge, space)
     rate = min(space.rate, 1.0) if context.family.dt else space.rate
     objective: Objective
@@ -95,18 +127,22 @@ def run(context: Context, keys: RefineKeys) -> Outcome:
         )
     else:
         objective = SampleObjective(theta, slopes, rate / 3, share=keys.objective == "share")
-    x = space.scatter(centre, keys.starts, random)
-    candidates, history = ascend(objective, space, x, keys.steps, keys.optimizer, random, context.reporter("refine"))
-    if len(candidates):
-        centre = _best_by_radius(context, space, candidates, keys) if keys.objective == "radius" else candidates[0]
+    with regardless():
+        x = space.scatter(centre, keys.starts, random)
+    report = context.reporter("refine")
+    ascent = ascend(objective, space, x, keys.steps, keys.optimizer, random, report, share(_ASCENT_SHARE))
+    candidates, history = ascent.candidates, ascent.history
+    if len(candidates) and keys.objective == "radius":
+        centre = _best_by_radius(context, space, candidates, keys, share(_CHOOSING_SHARE))
+    elif len(candidates):
+        centre = candidates[0]
 
     result = space.gains(centre)
-    loops, found = _certified(
-        context, {name: np.stack([start[name], result[name]]) for name in start}, keys, "before and after"
-    )
-    before, after = (describe(context, loops, found, i) for i in (0, 1))
-    if len(theta):
-        before, after = before | _over_samples(context, theta, start), after | _over_samples(context, theta, result)
+    with regardless():
+        sampled = [_over_samples(_at_samples(context, theta, K)) if len(theta) else {} for K in (start, result)]
+    both = {name: np.stack([start[name], result[name]]) for name in start}
+    loops, found = _certified(context, both, keys, "before and after", share(1))
+    before, after = (describe(context, loops, found, i) | sampled[i] for i in (0, 1))
     if keys.objective == "radius" or not len(theta):
         improved = found.assured[1] > found.assured[0] and not found.upper[1] < found.upper[0]
     else:
@@ -121,4 +157,8 @@ def run(context: Context, keys: RefineKeys) -> Outcome:
     variables["progress"] = ("step", "start"), np.where(np.isfinite(history), history, np.nan)
     summary = context.describe_gains(result) | {"before": before, "after": after, "improved": improved}
     summary |= {"objective": keys.objective, "norm": keys.norm, "max_gain": space.bound.max(), "samples": len(theta)}
-    return Outcome(summary | {"warnings": warnings + fragility_warnings(context, result)}, context.dataset(variables))
+    if ascent.steps < keys.steps:
+        warnings.append("The budget cut the ascent short. A larger one may give a better gain.")
+    with regardless():
+        warnings += fragility_warnings(context, result)
+    return Outcome(summary | {"warnings": warnings}, context.dataset(variables))

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from sweep_kernels.tolerances import EPS
+from sweep_kernels.tracing.deadline import OutOfTime, time_left
 
 from .witness import Space, Witnesses
 
@@ -126,7 +127,10 @@ class Covering:
             if not len(pending.owner):
                 return
             # Sorting the queue is paid for once a round, so a long queue is worked through in long rounds.
-            size = max(self.test.batch, min(len(pending.owner) // 8 // self.test.batch, 64) * self.test.batch)
+            affordable = time_left() / self.test.cost
+            if affordable < 1:
+                raise OutOfTime
+            size = self.test.batch * int(np.clip(min(len(pending.owner), affordable) / 8 / self.test.batch, 1, 64))
             order = np.argsort(self.space.length(pending.nearest) / self.radius[pending.owner], kind="stable")
             chosen, rest = pending.take(order[:size]), pending.take(order[size:])
             proved, blame = self.test(chosen, self.radius[chosen.owner])

@@ -1,20 +1,21 @@
 """Close the gap between a witness and a proof, within a budget."""
 
 import contextlib
-import time
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from sweep_kernels.stability.verdict import Verdict
+from sweep_kernels.tracing.deadline import OutOfTime, check_time, regardless, time_left, within
 
 from ...model.study import BallKeys
+from ..pacing import for_at_most
 from .boxes import Covering, Test
 from .exact import TooHard
 from .guardians import guardians
 from .smooth import LyapunovTest
-from .symbolic import Formulas
+from .symbolic import Formulas, TooLate, Unprovable
 from .witness import Loops, Witnesses
 
 _FIRST_WORK = 0.5
@@ -22,8 +23,11 @@ _SECOND_ROUTE_WORK = 4.0
 """In the seconds of `Test.cost`, as is _FIRST_WORK."""
 _AIM = 0.95
 """The proof aims this far into the tolerance, which leaves room for the witness to be sharpened."""
-_SEARCH_SECONDS = 2.0
-"""The search for a witness always gets this long, once its kernel is ready."""
+_SCOUTING_SECONDS = 0.3
+"""The first search for a witness may take this long, however short the budget."""
+_SEARCH_SHARE, _EXPANSION_SHARE = 0.5, 0.4
+"""Of the time that is left: for the full search if a proof is to follow, and for expanding the polynomials."""
+_SHARPENING_SECONDS, _SHARPENING_SHARE = 0.15, 0.02
 _BLOCKED = (
     "just beyond the lower bound is a point that can be neither cleared nor shown to fail. "
     "Poles may touch the axis there, or the plant be undefined."
@@ -47,10 +51,6 @@ class Bracket(NamedTuple):
     def assured(self) -> np.ndarray:
         """What to rank loops by: the lower bound, or where nothing can be proved, the upper."""
         return np.where(np.isnan(self.lower), np.nan_to_num(self.upper, nan=np.inf, posinf=np.inf), self.lower)
-
-
-class _OutOfBudget(Exception):
-    pass
 
 
 class _Proof:
@@ -89,8 +89,8 @@ class _Proof:
 
 
 class _Prover:
-    def __init__(self, witnesses: Witnesses, keys: BallKeys, deadline: float, report: Callable[[float], None]) -> None:
-        self.witnesses, self.keys, self.deadline, self.report = witnesses, keys, deadline, report
+    def __init__(self, witnesses: Witnesses, keys: BallKeys, report: Callable[[], None]) -> None:
+        self.witnesses, self.keys, self.report = witnesses, keys, report
         self.routes: list[list[_Proof]] = []
         self.boxes = 0
 
@@ -120,14 +120,15 @@ class _Prover:
 
     def _spend(self, boxes: int) -> None:
         self.boxes += boxes
-        self.report(1 - (self.deadline - time.monotonic()) / self.keys.budget)
-        if time.monotonic() > self.deadline or self.boxes >= (self.keys.boxes or np.inf):
-            raise _OutOfBudget
+        self.report()
+        check_time()
+        if self.boxes >= (self.keys.boxes or np.inf):
+            raise OutOfTime
 
     def run(self, formulas: Formulas) -> None:
         loops = self.witnesses.loops
         waiting: list[list[Test]] = [[LyapunovTest(formulas, pencil, loops) for pencil in formulas.half_planes]]
-        with contextlib.suppress(TooHard):
+        with contextlib.suppress(TooHard), for_at_most(_EXPANSION_SHARE * time_left()):
             waiting.insert(0, [*guardians(formulas, loops)])
         bulk = max(1, loops.count / 50)
         work = _FIRST_WORK * bulk
@@ -161,32 +162,15 @@ def _causes(loops: Loops, delta: np.ndarray, known: np.ndarray) -> np.ndarray:
     return causes
 
 
-def bracket(loops: Loops, keys: BallKeys, report: Callable[[float], None] = lambda _: None) -> Bracket:
-    """The robust radius of each loop. Ctrl-C ends the work, and the bracket so far is returned."""
-    started = time.monotonic()
-    witnesses = Witnesses(loops, keys.limit, keys.tolerance)
-    witnesses.deadline = max(started + keys.budget, time.monotonic() + _SEARCH_SECONDS)
-    prover, formulas = _Prover(witnesses, keys, started + keys.budget, report), loops.space.formulas
-    interrupted = exhausted = False
-    try:
-        report(0.0)
-        witnesses.search()
-        if isinstance(formulas, Formulas) and witnesses.stable_centre.any():
-            prover.run(formulas)
-    except _OutOfBudget:
-        exhausted = True
-    except KeyboardInterrupt:
-        interrupted = True
-    witnesses.sharpen()
-    report(1.0)
-
+def _conclusion(witnesses: Witnesses, prover: _Prover, *, stopped: bool) -> Bracket:
+    loops, keys, formulas = witnesses.loops, prover.keys, witnesses.space.formulas
     upper, delta = witnesses.found
-    known, provable = np.isfinite(upper), isinstance(formulas, Formulas)
+    known, provable = np.isfinite(upper), isinstance(formulas, Formulas | TooLate)
     lower = np.minimum(prover.lower, upper) if provable else np.where(witnesses.stable_centre, np.nan, 0)
     status = np.select(
         [~witnesses.stable_centre, known & (upper - lower <= keys.tolerance * upper), ~known & (lower >= keys.limit)],
         ["unstable_nominal", "closed", "beyond_limit"],
-        "budget" if provable and (exhausted or interrupted) else "unprovable",
+        "budget" if isinstance(formulas, TooLate) or (provable and stopped) else "unprovable",
     )
     obstacle = _BLOCKED if provable else str(formulas)
     delta = np.where(known[:, None], delta, np.nan)
@@ -198,5 +182,38 @@ def bracket(loops: Loops, keys: BallKeys, report: Callable[[float], None] = lamb
         _causes(loops, delta, known),
         prover.boxes,
         obstacle if (status == "unprovable").any() else None,
-        interrupted,
+        interrupted=False,
     )
+
+
+def bracket(
+    loops: Loops, keys: BallKeys, report: Callable[[float], None] = lambda _: None, seconds: float | None = None
+) -> Bracket:
+    """The robust radius of each loop, within `seconds` or else the budget. Ctrl-C ends the work too."""
+    seconds = max(keys.budget if seconds is None else seconds, 1e-9)
+    interrupted = exhausted = False
+    with within(max(seconds, _SCOUTING_SECONDS)):
+        witnesses, surplus = Witnesses(loops, keys.limit, keys.tolerance), max(_SCOUTING_SECONDS - seconds, 0)
+        prover = _Prover(witnesses, keys, lambda: report(1 - time_left() / seconds))
+        formulas: Formulas | Unprovable = TooLate()
+        try:
+            report(0.0)
+            formulas = loops.space.formulas
+            witnesses.scout()
+            with within(time_left() - surplus):
+                with for_at_most(time_left() * (_SEARCH_SHARE if isinstance(formulas, Formulas) else 1)):
+                    witnesses.search()
+                if isinstance(formulas, Formulas) and witnesses.stable_centre.any():
+                    prover.run(formulas)
+        except OutOfTime:
+            exhausted = True
+        except KeyboardInterrupt:
+            interrupted = True
+    loops.space.formulas = formulas
+    with for_at_most(max(_SHARPENING_SECONDS, _SHARPENING_SHARE * seconds)):
+        witnesses.sharpen()
+    with regardless():
+        witnesses.confirm()
+        found = _conclusion(witnesses, prover, stopped=exhausted or interrupted)
+    report(1.0)
+    return found._replace(interrupted=interrupted)

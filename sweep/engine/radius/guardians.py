@@ -14,6 +14,7 @@ import numpy as np
 
 from sweep_kernels.robust.bernstein import exclude_zero
 from sweep_kernels.tolerances import EPS
+from sweep_kernels.tracing.deadline import check_time
 
 from ..batch import Batched, Layout
 from .boxes import Boxes, beyond_ball
@@ -33,10 +34,15 @@ class Guardian:
     """The test that one or two polynomials have no common zero."""
 
     def __init__(self, polynomials: list[_Terms], loops: Loops, gain_entries: np.ndarray) -> None:
+        check_time()
         self.loops, k = loops, loops.space.dimensions
         powers = np.array([key for terms in polynomials for key in terms]).reshape(-1, 1 + k + gain_entries.shape[1])
         part = np.repeat(np.arange(len(polynomials)), [len(terms) for terms in polynomials])
-        shape = (len(polynomials), *(powers[:, [*range(1, k + 1), 0]].max(0, initial=0) + 1).tolist())
+        # Only the parameters that occur get an axis, since an array has no more than 64.
+        self._occurring = powers[:, 1 : k + 1].any(0)
+        self._occurring[0] |= not self._occurring.any()
+        axes = powers[:, [*np.flatnonzero(self._occurring) + 1, 0]]
+        shape = (len(polynomials), *(axes.max(0, initial=0) + 1).tolist())
         monomials, which = np.unique(powers[:, k + 1 :], axis=0, return_inverse=True)
         self.size = math.prod(shape)
         if self.size > _LARGEST_TENSOR or self.size * len(monomials) > _LARGEST_TABLE or not len(powers):
@@ -46,7 +52,7 @@ class Guardian:
         if abs(values).min() < 1e-200:
             raise TooHard
         self._coefficients = np.zeros((len(monomials), *shape))
-        self._coefficients[which.ravel(), part, *powers[:, 1 : k + 1].T, powers[:, 0]] = values
+        self._coefficients[which.ravel(), part, *axes.T] = values
         degrees = powers[:, 1 : k + 1].sum(1)
         self._magnitudes = np.zeros((len(monomials), shape[0], degrees.max() + 1, shape[-1]))
         np.add.at(self._magnitudes, (which.ravel(), part, degrees, powers[:, 0]), abs(values))
@@ -75,17 +81,24 @@ class Guardian:
         middle, half_width = boxes.middle, boxes.half_width
         half_width = half_width + 4 * EPS * (abs(offset) + abs(middle) + half_width)
         ends = (offset + middle)[:, :, None] + half_width[:, :, None] * [-1, 1]
-        outside = None
+        outside, axes = None, np.append(self._occurring, True)
         if self.loops.space.euclidean:
             outside = beyond_ball(middle, half_width, radius)
             outside[:, -1] -= 16 * EPS * (abs(middle) * (abs(offset) + abs(middle) + half_width)).sum(1)
+            # Along the other parameters the function is taken at its least. Its slack covers the rounding of this sum.
+            outside[:, -1] -= abs(outside[:, :-1][:, ~self._occurring]).sum(1)
+            outside = outside[:, axes]
         frequencies = np.column_stack([boxes.low[:, -1] * (1 - 4 * EPS), boxes.high[:, -1] * (1 + 4 * EPS)])
         weights = self._weights[boxes.owner]
         coefficients, magnitudes = (
             np.tensordot(weights, self._coefficients, 1),
             np.tensordot(abs(weights), self._magnitudes, 1),
         )
-        return self._kernel((coefficients, magnitudes, ends, frequencies, outside))
+        blame = np.zeros(boxes.low.shape)
+        proved, blame[:, axes] = self._kernel(
+            (coefficients, magnitudes, ends[:, self._occurring], frequencies, outside)
+        )
+        return proved, blame
 
 
 def _characteristic(exact: Exact, left: np.ndarray | None, right: np.ndarray) -> Polynomial:
@@ -148,7 +161,11 @@ def guardians(formulas: Formulas, loops: Loops) -> list[Guardian]:
         )
 
     def terms_of(polynomial: Any) -> _Terms:
-        return {tuple(exponents(monomial, variables)): Fraction(c) for monomial, c in dict(polynomial).items()}
+        terms = {}
+        for monomial, c in dict(polynomial).items():
+            check_time()
+            terms[tuple(exponents(monomial, variables))] = Fraction(c)
+        return terms
 
     def conditions(pencil: Pencil, damping: float) -> list[list[_Terms]]:
         leaves, structure = jax.tree.flatten(pencil)

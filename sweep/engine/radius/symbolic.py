@@ -12,6 +12,8 @@ from sweep_kernels.tracing.graph import Graph, Node, Unsupported, in_numpy
 from ...model.feedback import Feedback
 from ...model.laws import Gains
 from ...model.precision import float64
+from ..rational import fractions
+from ..readings import Reading, Undefined
 
 LARGEST_ORDER = 60
 Pencil = tuple[np.ndarray | None, np.ndarray]
@@ -20,6 +22,10 @@ Pencil = tuple[np.ndarray | None, np.ndarray]
 
 class Unprovable(Exception):
     """Why no lower bound can be proved."""
+
+
+class TooLate(Unprovable):
+    """The budget ran out before the formulas were written down."""
 
 
 def flat_inputs(theta: np.ndarray, gains: Gains) -> list[np.ndarray]:
@@ -54,7 +60,7 @@ class Formulas:
 
         try:
             with float64():
-                self.graph = Graph(entries, feedback.family.nominal, feedback.example_gains)
+                self.graph = Graph(entries, feedback.family.nominal, feedback.example_gains, fold=False)
         except Unsupported as error:
             raise Unprovable(f"the plant uses the operation `{error}`, which cannot be bounded.") from None
         outputs = self.graph.outputs
@@ -106,4 +112,24 @@ class Formulas:
         with np.errstate(all="ignore"):
             divisors, left = self.graph.evaluate([self._divisors, left], in_numpy(*flat_inputs(theta, gains)))
             matrices = np.array([np.broadcast_to(x, len(theta)) for x in left.flat], float).T.reshape(-1, *left.shape)
-            return np.column_stack([*map(np.sign, divisors), np.linalg.slogdet(np.nan_to_num(matrices)).sign])
+            signs = (np.broadcast_to(np.sign(x), len(theta)) for x in divisors)
+            return np.column_stack([*signs, np.linalg.slogdet(np.nan_to_num(matrices)).sign])
+
+    def exact_signs(self, theta: np.ndarray, gains: Gains) -> list[int] | None:
+        """The same at one point, in exact arithmetic. None if the plant is undefined there."""
+        reading, inputs = Reading(), flat_inputs(theta[None], gains)
+
+        def number(x: Any) -> Any:
+            return reading.given(x) if isinstance(x, float) else x
+
+        def operate(op: str, *arguments: Any) -> Any:
+            if op == "input":
+                return number(inputs[arguments[0]][arguments[1], 0])
+            return reading.operate(op, *map(number, arguments))
+
+        left = np.ones((1, 1), object) if self.loop[0] is None else self.loop[0]
+        try:
+            divisors, left, *_ = self.graph.evaluate([self._divisors, left, *self.plant], operate)
+        except Undefined:
+            return None
+        return [(x > 0) - (x < 0) for x in (*divisors, fractions(left).det())]

@@ -10,8 +10,11 @@ import numpy as np
 from sweep_kernels import Status
 from sweep_kernels.design.status import Reason
 from sweep_kernels.stability.verdict import Verdict
+from sweep_kernels.tracing.deadline import regardless, time_left, within
 
 from ..engine.compiler import interpreted
+from ..engine.gain_crossings import crossings
+from ..engine.pacing import Stopwatch, for_at_most, leading_part, with_grace
 from ..engine.radius.bracket import bracket
 from ..engine.store import Outcome
 from ..model.laws import tuner
@@ -21,45 +24,112 @@ from .context import Context, gain_variables
 
 _GRID = np.geomspace(1e-6, 1e4, 2048)
 """Relative to the rate near which the test changes."""
-_ZOOMS = 3
+_BEYOND = 10 ** np.geomspace(0.1, 200, 64)
+"""Factors past an end of the grid, for an interval that reaches it."""
+_COARSEST_STRIDE = 128
+_ZOOMS, _ZOOM_POINTS = 4, 256
+_BESIDE = 1e-7
+_AFFINE = 1e-9
 _CANDIDATES = 32
 _INSIDE = 0.99
+_SCAN_SHARE, _FAMILY_SHARE = 0.4, 0.6
+"""Of the budget that is left: for the intervals, and then for the samples. The radii get the rest."""
+
+Condition = Callable[[np.ndarray], np.ndarray]
+"""For each beta: 1 if it holds, 0 if not, and NaN if the gain is beyond float64."""
 
 
-def _intervals(betas: np.ndarray, holds: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> list[list[float]]:
-    """Where a condition holds, each end taken from within. An interval that fills the grid's end runs to 0 or inf."""
+def _sampled(betas: np.ndarray, holds: Condition) -> tuple[np.ndarray, np.ndarray]:
+    """The condition at as many of these as the time allows, spread over them all."""
+    index = np.arange(len(betas))
+    order = np.argsort(-np.gcd(index, _COARSEST_STRIDE) - _COARSEST_STRIDE * (index == index[-1]), kind="stable")
+    values = np.concatenate(leading_part(lambda rows: holds(betas[order[rows]]), len(betas), time_left() / 2))
+    done = np.argsort(order[: len(values)])
+    return betas[order[done]], values[done] == 1
+
+
+def _outwards(end: float, factors: np.ndarray, holds: Condition) -> list[float]:
+    """Past an end at which the condition holds: the last beta at which it still does, and the first at which not.
+
+    The two are equal if there was no time to look, and 0 or inf if it holds as far as float64 reaches.
+    """
+    with for_at_most(time_left() / 3):
+        betas = np.append(end, end * factors)
+        for block in np.array_split(np.arange(1, len(betas)), 4):
+            if (failing := block[holds(betas[block]) == 0]).size:
+                return list(betas[[failing[0] - 1, failing[0]]])
+        return [np.inf if factors[0] > 1 else 0.0] * 2
+    return [end, end]
+
+
+def _intervals(betas: np.ndarray, holds: Condition) -> list[list[float]]:
+    """Where a condition holds, each end taken from within."""
+    betas, values = _sampled(betas, holds)
     changes = np.flatnonzero(np.diff(values))
-    left, right = betas[changes], betas[changes + 1]
-    for _ in range(_ZOOMS if 0 < len(changes) <= len(betas) // 8 else 0):
-        finer = np.geomspace(left, right, len(betas) // len(changes), axis=1)
-        differs = holds(np.resize(finer, len(betas)))[: finer.size].reshape(finer.shape) != values[changes, None]
-        differs[:, 0], differs[:, -1] = False, True
-        left, right = (finer[np.arange(len(changes)), differs.argmax(1) + shift] for shift in (-1, 0))
-    ends = [*[0.0] * int(values[0]), *np.where(values[changes], left, right), *[np.inf] * int(values[-1])]
-    return np.reshape(ends, (-1, 2)).tolist()
+    ends = [betas[[i, i + 1] if values[i] else [i + 1, i]] for i in changes]
+    before = [_outwards(betas[0], 1 / _BEYOND, holds)] if values[0] else []
+    after = [_outwards(betas[-1], _BEYOND, holds)] if values[-1] else []
+    inside, outside = np.reshape([*before, *ends, *after], (-1, 2)).T
+    rows = np.flatnonzero(inside != outside)
+    with for_at_most(time_left()):
+        for _ in range(_ZOOMS if 0 < len(rows) <= len(_GRID) // 8 else 0):
+            finer = np.geomspace(inside[rows], outside[rows], min(_ZOOM_POINTS, len(_GRID) // len(rows)), axis=1)
+            fails = holds(finer.ravel()).reshape(finer.shape) != 1
+            fails[:, 0], fails[:, -1] = False, True
+            inside[rows], outside[rows] = (finer[np.arange(len(rows)), fails.argmax(1) + shift] for shift in (-1, 0))
+    return inside.reshape(-1, 2).tolist()
+
+
+def _round_crossings(context: Context, gain: Callable[[np.ndarray], np.ndarray], rate: float) -> np.ndarray:
+    """If the gain is affine in beta: points on either side of each change of stability, however close two are."""
+    found: list[float] = []
+    with for_at_most(time_left() / 4):
+        constant, near, far = gain(rate * np.array([0.0, 1.0, 8.0]))
+        if abs(far - constant - 8 * (near - constant)).max() <= _AFFINE * abs(far).max():
+            found = crossings(context.judge, context.gains, constant, (near - constant) / rate)
+    betas = np.array([beta for beta in found if 1 / _BEYOND[-1] < beta / rate < _BEYOND[-1]])
+    return np.concatenate([betas * (1 - _BESIDE), betas * (1 + _BESIDE), np.sqrt(betas[1:]) * np.sqrt(betas[:-1])])
 
 
 def _candidates(betas: np.ndarray, certified: list[list[float]], stable: list[list[float]]) -> np.ndarray:
     """Points across the certified intervals, and on to where the nominal loop really fails."""
     spans = [(max(low / _INSIDE, min(high, betas[-1]) / 50), min(high * _INSIDE, betas[-1])) for low, high in certified]
     inside = [np.geomspace(*span, max(_CANDIDATES // 2 // len(spans), 2)) for span in spans]
-    ends = [end for interval in certified or stable for end in interval if 0 < end < np.inf] or [
+    ends = [end for interval in certified or stable for end in interval if betas[0] <= end <= betas[-1]] or [
         np.sqrt(betas[0] * betas[-1])
     ]
     top = min(1.5 * max([*ends, *(high for _, high in stable)]), 50 * max(ends))
     return np.unique(np.concatenate([*inside, np.geomspace(min(ends) / 50, top, _CANDIDATES // 2)]))
 
 
-def _over_family(context: Context, theta: np.ndarray, gains: dict[str, np.ndarray]) -> tuple[float, float, float]:
-    """The share that is stable, the worst decay rate, and the worst among the stable."""
-    decay = -context.judge.poles(theta, gains).real.max(-1)
-    stable = context.judge.verdicts(theta, gains) == Verdict.stable
-    return stable.mean(), np.fmin.reduce(decay), decay[stable].min() if stable.any() else -np.inf
+def _over_family(context: Context, theta: np.ndarray, K: np.ndarray, seconds: float) -> tuple[np.ndarray, np.ndarray]:
+    """(gain, sample): which loops are stable, and their decay rates, for as many samples as the time allows."""
+    report = context.reporter("tune")
+
+    def judged(rows: slice) -> np.ndarray:
+        found = []
+        for i, gain in enumerate(K):
+            report((rows.start or 0) / len(theta) + i / len(K) * len(theta[rows]) / len(theta))
+            gains = context.gains | {"gain": gain}
+            decay = -context.judge.poles(theta[rows], gains).real.max(-1)
+            found.append([context.judge.verdicts(theta[rows], gains) == Verdict.stable, decay])
+        return np.array(found)
+
+    stable, decay = np.concatenate(leading_part(judged, len(theta), seconds), axis=2).swapaxes(0, 1)
+    report(1.0)
+    return stable == 1, decay
 
 
 def run(context: Context, keys: TuneKeys) -> Outcome:
+    with with_grace(keys.budget):
+        return _run(context, keys)
+
+
+def _run(context: Context, keys: TuneKeys) -> Outcome:
     assert context.controller is not None
     family, judge, tune = context.family, context.judge, tuner(context.family, context.controller)
+
+    watch = Stopwatch()
 
     def scan(relative: jax.Array) -> tuple[jax.Array, ...]:
         gains, realise = tune(family.system(jnp.asarray(family.nominal)).explicit())
@@ -73,7 +143,8 @@ def run(context: Context, keys: TuneKeys) -> Outcome:
 
     key = f"tune {fingerprint(family.key, family.nominal, context.controller)}"
     scanned = interpreted(key, scan, _GRID, lasting=not family.calls_python)
-    rate, obstacle, tests, all_gains = scanned(_GRID)
+    with regardless():
+        rate, obstacle, tests, all_gains = scanned(_GRID)
     summary: dict[str, Any]
     if obstacle != Reason.checked:
         summary = {
@@ -86,23 +157,34 @@ def run(context: Context, keys: TuneKeys) -> Outcome:
             summary | {"reason": Reason(obstacle).advice} | context.describe_gains(None), context.dataset({})
         )
 
-    def nominally_stable(K: np.ndarray, *, confirm: bool = False) -> np.ndarray:
-        points = np.tile(family.nominal, (len(K), 1))
-        return judge.careful(points, context.gains | {"gain": K}, confirm=confirm) == Verdict.stable
+    def at(betas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The test and the gain."""
+        if np.isin(betas, grid).all():
+            rows = np.searchsorted(grid, betas)
+            return tests[rows], all_gains[rows]
+        parts = [scanned(np.resize(part / rate, len(_GRID))) for part in np.split(betas, [len(_GRID)]) if len(part)]
+        test, K = (np.concatenate([part[i] for part in parts])[: len(betas)] for i in (2, 3))
+        return test, K
 
-    betas = rate * _GRID
-    certified = _intervals(betas, lambda b: scanned(b / rate)[2] < 1, tests < 1)
-    stable = _intervals(betas, lambda b: nominally_stable(scanned(b / rate)[3]), nominally_stable(all_gains))
-    candidates = _candidates(betas, certified, stable)
-    test, K = (x[: len(candidates)] for x in scanned(np.resize(candidates / rate, len(_GRID)))[2:])
+    def nominally_stable(K: np.ndarray) -> np.ndarray:
+        codes = judge.careful(np.tile(family.nominal, (len(K), 1)), context.gains | {"gain": K})
+        return np.where(np.isfinite(K).all((1, 2)), codes == Verdict.stable, np.nan)
 
-    theta, report = context.sampler.fewer(keys.count).all_points(), context.reporter("tune")
-    rows = []
-    for i, gain in enumerate(K):
-        report(i / len(K))
-        rows.append(_over_family(context, theta, context.gains | {"gain": gain}))
-    report(1.0)
-    share, worst, worst_stable = np.array(rows).T
+    grid = rate * _GRID
+    with within(_SCAN_SHARE * keys.budget):
+        with within(time_left() / 3):
+            certified = _intervals(grid, lambda betas: at(betas)[0] < 1)
+        special = _round_crossings(context, lambda betas: at(betas)[1], rate)
+        stable = _intervals(np.union1d(grid, special), lambda betas: nominally_stable(at(betas)[1]))
+    candidates = _candidates(grid, certified, stable)
+    with regardless():
+        test, K = at(candidates)
+        usable = (test < 1) & (nominally_stable(K) == 1)
+
+    theta = context.sampler.fewer(keys.count).all_points()
+    holds, decay = _over_family(context, theta, K, _FAMILY_SHARE * (keys.budget - watch.seconds))
+    share, worst = holds.mean(1), np.fmin.reduce(decay, axis=1)
+    worst_stable = np.where(share > 0, np.where(holds, decay, np.inf).min(1), -np.inf)
     variables: dict[str, Any] = {
         "test": ("beta", test),
         "share_stable": ("beta", share),
@@ -110,14 +192,12 @@ def run(context: Context, keys: TuneKeys) -> Outcome:
     }
     variables["worst_stable_decay"] = "beta", np.where(share > 0, worst_stable, np.nan)
     if family.parameters:
-        found = bracket(
-            context.loops(context.gains | {"gain": K}, keys.norm), keys, context.reporter("radius against beta")
-        )
+        loops = context.loops(context.gains | {"gain": K}, keys.norm)
+        found = bracket(loops, keys, context.reporter("radius against beta"), keys.budget - watch.seconds)
         if found.interrupted:
             raise KeyboardInterrupt
         variables |= {"lower": ("beta", found.lower), "upper": ("beta", found.upper)}
 
-    usable = (test < 1) & nominally_stable(K, confirm=True)
     chosen = np.lexsort((worst_stable, share, usable))[-1]
     reason = Reason.checked if usable.any() else Reason.unconfirmed if certified else Reason.no_beta
     gains = context.gains | {"gain": K[chosen]} if usable.any() else None
@@ -128,7 +208,7 @@ def run(context: Context, keys: TuneKeys) -> Outcome:
         "beta_max": certified[-1][1] if certified else None,
         "status": Status(reason // 10).name,
         "reason": reason.advice,
-        "samples": len(theta),
+        "samples": holds.shape[1],
         "share_stable": gains and share[chosen],
         "worst_decay": gains and worst[chosen],
     }

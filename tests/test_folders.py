@@ -108,6 +108,13 @@ def test_a_transfer_function_is_recognised_in_another_release_s_realisation():
         assert sweep.verify(same, out="out").summary["stable"] == 1
 
 
+def test_a_transfer_function_is_recognised_though_its_slowest_pole_was_spoiled():
+    sweep.verify(sweep.Plant.from_system(signal.lti([], [-300, -2e-4, -1e-4, 1e-8], 1)), out="out")
+    as_of_the_first_release("out")
+    with pytest.warns(UserWarning, match="computes every table again"):
+        sweep.verify(sweep.Plant.from_system(signal.lti([], [-300, -2e-4, -1e-4, -1e-8], 1)), out="out")
+
+
 def test_an_interrupted_move_of_old_results_is_finished():
     sweep.run("study.toml", "out")
     as_of_the_first_release("out")

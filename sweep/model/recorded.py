@@ -78,7 +78,8 @@ def same_transfer_function(old: Mapping[str, Any], new: Mapping[str, Any]) -> bo
             return False
         plants = [family.at(family.nominal) for family in (before, now)]
         poles = abs(np.linalg.eigvals(plants[0].A))
-        rate = 1.0 if now.dt or not poles.any() else np.median(poles[poles > 0])
+        # Faster than the middle pole, since a conversion that rounds spoils the slowest ones first.
+        rate = 1.0 if now.dt or not poles.any() else np.sqrt(np.median(poles[poles > 0]) * poles.max())
         first, second = (np.array([_response(plant, s) for s in rate * _PROBES]) for plant in plants)
     except (InputError, np.linalg.LinAlgError):
         return False

@@ -129,10 +129,10 @@ def test_the_command_on_an_ascii_console():
 @contextlib.contextmanager
 def local_cluster(**options):
     addresses = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
-    scheduler = {"dashboard_address": "127.0.0.1:0"}
+    addresses["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
     with (
         dask.config.set({"distributed.comm.timeouts.connect": "4s"}),
-        distributed.LocalCluster(1, threads_per_worker=1, scheduler_kwargs=scheduler, **addresses, **options) as local,
+        distributed.LocalCluster(n_workers=1, threads_per_worker=1, **addresses, **options) as local,
         distributed.Client(local, timeout=2) as client,
     ):
         yield local, client
@@ -173,19 +173,22 @@ def test_a_plant_that_kills_its_worker():
             sweep.verify(plant, samples=sweep.Samples(count=5), scheduler=client)
 
 
+@pytest.mark.filterwarnings("ignore:JAX cannot trace")
 def test_a_plant_that_cannot_reach_the_workers(monkeypatch):
-    lock, samples = threading.Lock(), sweep.Samples(count=60)
+    Path("only_here.py").write_text("def pole(k):\n    return -float(k)\n")
+    monkeypatch.syspath_prepend(Path.cwd())
+    helper, samples = importlib.import_module("only_here"), sweep.Samples(count=60)
+    Path("only_here.py").unlink()
 
-    def guarded(k):
-        with lock:
-            return {"A": -float(k)}
+    def importing(k):
+        return {"A": helper.pole(k)}
 
-    with local_cluster() as (_, client), pytest.warns(UserWarning, match="cannot trace"):
-        Path("only_here.py").write_text("def plant(k):\n    return {'A': -float(k)}\n")
-        monkeypatch.syspath_prepend(Path.cwd())
-        local = importlib.import_module("only_here").plant
-        Path("only_here.py").unlink()
-        for function, message in ((guarded, "cannot be pickled"), (local, "cannot load the plant.*only_here")):
+    def logging(k):
+        print(k, file=log)
+        return {"A": -float(k)}
+
+    with local_cluster() as (_, client), open("log.txt", "w") as log:
+        for function, message in ((logging, "cannot be pickled"), (importing, "cannot load the plant.*only_here")):
             plant = sweep.Plant.from_function(function, PARAMETERS)
             with pytest.raises(sweep.InputError, match=message):
                 sweep.verify(plant, samples=samples, scheduler=client, out=function.__name__)

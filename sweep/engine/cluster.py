@@ -67,7 +67,7 @@ def pack(value: Any) -> bytes:
     except Exception as error:  # Each object has its own way to refuse.
         raise InputError(
             f"scheduler: the plant cannot be pickled, so it cannot be sent to the workers ({_cause(error)}). "
-            "Let its function use no open file, lock or connection, or run without a scheduler."
+            "Let its function use no open file or connection, or run without a scheduler."
         ) from None
 
 
@@ -79,6 +79,8 @@ def _unpack(token: str, package: bytes) -> Any:
             _received.clear()
             try:
                 _received[token] = cloudpickle.loads(package)
+            except InputError:
+                raise
             except Exception as error:  # Unpickling imports the user's modules.
                 raise InputError(
                     f"scheduler: a worker cannot load the plant ({_cause(error)}). Install the modules that its "

@@ -46,6 +46,12 @@ def _rows(theta: np.ndarray, gains: Gains, rows: Any) -> tuple[np.ndarray, Gains
     return theta[rows], {name: gain[rows] for name, gain in _for_each(theta, gains).items()}
 
 
+def wire(feedback: Feedback, plant: System, gains: Gains) -> Wiring:
+    """The law round another form of the same plant."""
+    keys = feedback.controller
+    return Wiring(plant) if keys is None else LAWS[keys.law].wire(plant, gains, keys)
+
+
 class Judge:
     """The stability of one closed loop, as a function of the parameters and the gains."""
 
@@ -60,10 +66,6 @@ class Judge:
         lasting = not self.feedback.family.calls_python
         return Batched(f"{name} {self.feedback.key}", function, layout, lasting=lasting, device=self.device, **options)
 
-    def _wire(self, plant: System, gains: Gains) -> Wiring:
-        keys = self.feedback.controller
-        return Wiring(plant) if keys is None else LAWS[keys.law].wire(plant, gains, keys)
-
     @cached_property
     def _roundings(self) -> int:
         """How many may stand between the plant's formulas and an entry of the loop, in any region."""
@@ -75,7 +77,7 @@ class Judge:
         """The loop, with sizes that cover the rounding of the plant's own formulas, and the plant."""
         plant, slack = with_slack(self.feedback.family.system, theta)
         sizes = jax.tree.map(lambda X, bound: abs(X) + bound * (2 / _ENTRY_ROUNDINGS), plant, slack)
-        loop, of_sizes = self._wire(plant, gains).loop(), self._wire(sizes, gains).loop()
+        loop, of_sizes = wire(self.feedback, plant, gains).loop(), wire(self.feedback, sizes, gains).loop()
         left_size = of_sizes.left if of_sizes.left_size is None else of_sizes.left_size
         return loop._replace(right_size=of_sizes.right_size, left_size=left_size), plant
 
@@ -152,7 +154,7 @@ class Judge:
         return np.where(finite, codes, np.int8(Verdict.invalid))
 
     def _as_written(self, theta: jax.Array, gains: Gains) -> Wiring:
-        return self._wire(self.feedback.family.as_written(theta), gains)
+        return wire(self.feedback, self.feedback.family.as_written(theta), gains)
 
     @cached_property
     def _formulas(self) -> Graph | None:

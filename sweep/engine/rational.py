@@ -16,7 +16,7 @@ def fraction(x: Any) -> fmpq:
 def fractions(X: Any) -> fmpq_mat:
     """A matrix of finite floats or fractions."""
     X = np.asarray(X)
-    return fmpq_mat(*X.shape, [fraction(x) for x in X.ravel().tolist()])
+    return fmpq_mat(*X.shape, list(map(fraction, X.flat)))
 
 
 def pencil(wiring: Wiring) -> tuple[fmpq_mat | None, fmpq_mat]:

@@ -5,6 +5,7 @@ which float64 cannot hold; a constant that was rounded before it got here; and t
 """
 
 import hashlib
+import math
 from collections.abc import Callable
 from fractions import Fraction
 from typing import Any
@@ -19,6 +20,8 @@ from .rational import fraction
 
 _TYPED_DIGITS = 12
 """A float that so few digits describe was typed, not computed."""
+_SHORT_BITS = 32
+"""Nor was one rounded that has so few binary digits."""
 _ROUNDED_NUDGE = fmpq(1, 2**48)
 """Sixteen units in the last place."""
 _FUNCTION_BITS = 256
@@ -40,6 +43,7 @@ _RATIONAL: dict[str, Callable[..., fmpq]] = {
     "div": lambda x, y: x / y,
     "neg": lambda x: -x,
     "abs": abs,
+    "provided": lambda x, _: x,
     "min": min,
     "max": max,
 }
@@ -89,8 +93,10 @@ class Reading:
     def computed(self, x: float) -> fmpq:
         """A number that may be the rounded result of arithmetic."""
         value = self.given(x)
+        if self._typed(x) is not None or (math.frexp(x)[0] * 2**_SHORT_BITS).is_integer():
+            return value
         # Constants of one size move alike, so that terms which cancel still do.
-        return value if self._typed(x) is not None else self._nudged(value, _ROUNDED_NUDGE, abs(float(x)))
+        return self._nudged(value, _ROUNDED_NUDGE, abs(float(x)))
 
     def operate(self, op: str, *arguments: Any) -> fmpq:
         """An operation of a graph. The exponent of integer_pow is an int, and all else is fractions."""

@@ -70,7 +70,8 @@ _SLOPES: dict[str, Callable[[_Rounded, Any], Any]] = {
 def _slack(equation: Any, inputs: list[_Rounded], z: Any) -> Any:
     if not inputs:
         return abs(z)
-    name, x, y = equation.primitive.name, inputs[0], inputs[min(1, len(inputs) - 1)]
+    name = equation.params["name"] if equation.primitive.name in ("jit", "pjit") else equation.primitive.name
+    x, y = inputs[0], inputs[min(1, len(inputs) - 1)]
 
     def same(*values: Any) -> Any:
         return equation.primitive.bind(*values, **equation.params)
@@ -83,6 +84,8 @@ def _slack(equation: Any, inputs: list[_Rounded], z: Any) -> Any:
             moved = same(*(value if slack is None else slack for value, slack in inputs))
             # A gather out of range gives its fill value, which may be negative.
             return abs(moved) if name == "gather" else moved
+        case "apart" | "provided":
+            return jnp.broadcast_to(x.slack, z[0].shape)
         case "neg" | "abs":
             return x.slack
         case "convert_element_type" if x.slack is not None:
@@ -134,6 +137,6 @@ def with_slack(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]
         return run
 
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    results = Program(closed).interpreter(rule, _given)(*map(_given, jax.tree.leaves(arguments)))
+    results = Program(closed, ("apart", "provided")).interpreter(rule, _given)(*map(_given, jax.tree.leaves(arguments)))
     structure = jax.tree.structure(shapes)
     return structure.unflatten([x.value for x in results]), structure.unflatten([x.slack for x in results])

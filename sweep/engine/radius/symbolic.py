@@ -6,12 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from sweep_kernels.design.loops import Loop
+from sweep_kernels.design.loops import Loop, System
 from sweep_kernels.tracing.graph import Graph, Node, Unsupported, in_numpy
 
+from ...model.family import Family
 from ...model.feedback import Feedback
 from ...model.laws import Gains
 from ...model.precision import float64
+from ..judge import wire
 from ..rational import fractions
 from ..readings import Reading, Undefined
 
@@ -33,6 +35,15 @@ def flat_inputs(theta: np.ndarray, gains: Gains) -> list[np.ndarray]:
     return [theta.T, *(gain.reshape(len(theta), -1).T for gain in jax.tree.leaves(gains))]
 
 
+def _plant(family: Family, theta: jax.Array) -> System:
+    """The plant as it was written. A diagonal E is divided out here, where the quotients are not rounded."""
+    plant = family.as_written(theta)
+    if family.undivided is None or plant.E is None:
+        return plant
+    reciprocals = 1 / (plant.E * np.eye(family.states)).sum(1, keepdims=True)
+    return plant._replace(A=reciprocals * plant.A, B=reciprocals * plant.B, E=None)
+
+
 class Formulas:
     def __init__(self, feedback: Feedback) -> None:
         if feedback.family.calls_python:
@@ -44,7 +55,7 @@ class Formulas:
         self.feedback = feedback
 
         def entries(theta: jax.Array, gains: Gains) -> dict[str, Any]:
-            wiring = feedback.wiring(theta, gains)
+            wiring = wire(feedback, _plant(feedback.family, theta), gains)
             loop, region = wiring.loop(), feedback.region
 
             def pencil(loop: Loop) -> Any:
@@ -90,6 +101,8 @@ class Formulas:
                 node.op in ("integer_pow", "pow") and not isinstance(node.args[1], Node) and node.args[1] < 0
             ):
                 pending.append(node.args[0])
+            elif node.op == "log1p":
+                pending.append(self.graph.apply("add", node.args[0], 1.0))
             elif node.op == "tan":
                 pending.append(self.graph.apply("cos", node.args[0]))
         factors: dict[Node, None] = {}

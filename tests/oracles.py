@@ -3,11 +3,11 @@
 import json
 import subprocess
 import sys
-from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
 import pytest
+from flint import fmpq
 from scipy.optimize import linear_sum_assignment
 
 import sweep
@@ -49,9 +49,14 @@ def random_poles(rng, count, n):
     return poles
 
 
+def fraction(x):
+    """FLINT's fractions are far quicker than Python's. Only their four operations are used here."""
+    return x if isinstance(x, fmpq) else fmpq(*x.as_integer_ratio())
+
+
 def exactly_stable(A):
     """Hessenberg form by elimination, its determinant, and Routh's table, all in rational arithmetic."""
-    H = np.array([[Fraction(x) for x in row] for row in np.asarray(A).tolist()])
+    H = np.array([[fraction(x) for x in row] for row in np.asarray(A).tolist()])
     n = len(H)
     for k in range(n - 2):
         if (pivot := next((i for i in range(k + 1, n) if H[i, k]), None)) is not None:
@@ -61,9 +66,9 @@ def exactly_stable(A):
                 if factor := H[i, k] / H[k + 1, k]:
                     H[i] -= factor * H[k + 1]
                     H[:, k + 1] += factor * H[:, i]
-    minors = [np.array([Fraction(0)] * n + [Fraction(1)])]
+    minors = [np.array([fraction(0)] * n + [fraction(1)])]
     for k in range(n):
-        minor, product = np.roll(minors[k], -1), Fraction(1)
+        minor, product = np.roll(minors[k], -1), fraction(1)
         for i in range(k, -1, -1):
             minor, product = minor - H[i, k] * product * minors[i], product * H[i, i - 1]
         minors.append(minor)

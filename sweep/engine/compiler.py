@@ -27,7 +27,7 @@ _WITH_OWN_LOOPS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
 }
 """For the batch-last layout: sums in XLA's own loops, not in its matrix library; and barriers that outlast fusion."""
-_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+_WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 _WRONG_WHEN_WIDE = re.compile(r"hlo\.a(tan|sin|cos)")
 """JAX 0.10.2 gets atan wrong in seven lanes of eight, and builds the other two from it."""
 
@@ -70,14 +70,16 @@ class Program:
         self._lasting = lasting and not jax.config.values.get("jax_compilation_cache_dir")
         self._untried: list[Any] = [options, None]
         self._compared = 0.0
-        self.executable = cache.load(key, self._unpack) if lasting else None
+        self.executable: Any = cache.load(key, self._unpack) if lasting else None
         self._stored = self.executable is not None
         if not self._stored:
             self.executable = build(self._untried.pop(0))
 
     def _unpack(self, packed: Any) -> Any:
-        device = self._key[-1]
-        return serialize_executable.deserialize_and_load(*packed, backend=device.client, execution_devices=[device])
+        device, (code, inputs, outputs) = self._key[-1], packed
+        return serialize_executable.deserialize_and_load(
+            code, inputs, outputs, backend=device.client, execution_devices=[device]
+        )
 
     @property
     def on_trial(self) -> bool:

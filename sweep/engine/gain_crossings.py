@@ -1,6 +1,7 @@
 """The values of beta at which a loop whose gain is affine in beta may gain or lose stability, found exactly."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import flint
 import numpy as np
@@ -48,8 +49,8 @@ def _crossings(polynomials: Sequence[fmpq_poly]) -> list[float]:
     if guardian.degree() < 1:
         return []
     with precision(64):
-        roots = [root for root, _ in guardian.numer().complex_roots()]
-    return sorted(float(root.real) for root in roots if root.imag == 0 and root.real > 0)
+        roots: Any = guardian.numer().complex_roots()
+    return sorted(float(root.real) for root, _ in roots if root.imag == 0 and root.real > 0)
 
 
 def crossings(judge: Judge, gains: Gains, constant: np.ndarray, slope: np.ndarray) -> list[float]:

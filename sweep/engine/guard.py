@@ -57,7 +57,7 @@ def _jolted(system: Any) -> Iterator[Any]:
 
     for turn, size in enumerate(_JOLTS):
         leaves, structure = jax.tree.flatten(system)
-        yield structure.unflatten([jolt(np.asarray(x), size, turn % 2 == 1) for x in leaves])
+        yield jax.tree.unflatten(structure, [jolt(np.asarray(x), size, turn % 2 == 1) for x in leaves])
 
 
 def _row_agrees(host: Callable[[Any], Any], system: Any, found: Any) -> bool:

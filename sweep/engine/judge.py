@@ -190,7 +190,7 @@ class Judge:
         plant = wiring.plant
         if self._formulas is not None:
             matrices, structure = jax.tree.flatten(self._formulas.outputs)
-            plant = structure.unflatten(self._formulas.evaluate(matrices, operate))
+            plant = jax.tree.unflatten(structure, self._formulas.evaluate(matrices, operate))
         gains = (entrywise(reading.given, K) for K in (wiring.state, wiring.derivative, wiring.output))
         return Wiring(System(*(entrywise(constant, X) for X in plant)), *gains)
 

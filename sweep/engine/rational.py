@@ -15,8 +15,8 @@ def fraction(x: Any) -> fmpq:
 
 def fractions(X: Any) -> fmpq_mat:
     """A matrix of finite floats or fractions."""
-    X = np.asarray(X)
-    return fmpq_mat(*X.shape, list(map(fraction, X.flat)))
+    rows, columns = np.shape(X)
+    return fmpq_mat(rows, columns, list(map(fraction, np.ravel(X))))
 
 
 def pencil(wiring: Wiring) -> tuple[fmpq_mat | None, fmpq_mat]:

@@ -139,4 +139,6 @@ def with_slack(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     results = Program(closed, ("apart", "provided")).interpreter(rule, _given)(*map(_given, jax.tree.leaves(arguments)))
     structure = jax.tree.structure(shapes)
-    return structure.unflatten([x.value for x in results]), structure.unflatten([x.slack for x in results])
+    return jax.tree.unflatten(structure, [x.value for x in results]), jax.tree.unflatten(
+        structure, [x.slack for x in results]
+    )

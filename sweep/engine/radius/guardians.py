@@ -39,7 +39,7 @@ class Guardian:
         powers = np.array([key for terms in polynomials for key in terms]).reshape(-1, 1 + k + gain_entries.shape[1])
         part = np.repeat(np.arange(len(polynomials)), [len(terms) for terms in polynomials])
         # Only the parameters that occur get an axis, since an array has no more than 64.
-        self._occurring = powers[:, 1 : k + 1].any(0)
+        self._occurring = powers[:, 1 : k + 1].max(0, initial=0) > 0
         self._occurring[0] |= not self._occurring.any()
         axes = powers[:, [*np.flatnonzero(self._occurring) + 1, 0]]
         shape = (len(polynomials), *(axes.max(0, initial=0) + 1).tolist())

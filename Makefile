@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
+SEEDS ?= 0 2000
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all lint bench results
+.PHONY: demo test test-all test-oldest differential lint bench results
 
 demo: $(VENV)/.installed
 	$(BIN)/sweep demo
@@ -12,6 +13,17 @@ test: $(VENV)/.installed-test
 
 test-all: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+# With the lowest version of each dependency that pyproject.toml admits.
+test-oldest: | $(BIN)/python
+	$(BIN)/python -m pip install -q uv
+	$(BIN)/uv venv -q --clear --python $(BIN)/python $(VENV)/oldest
+	$(BIN)/uv pip compile -q pyproject.toml --extra cluster --resolution lowest-direct -o $(VENV)/oldest/versions.txt
+	$(BIN)/uv pip install -q --python $(VENV)/oldest -c $(VENV)/oldest/versions.txt -e ".[test]"
+	$(VENV)/oldest/bin/pytest -q -n 2 --dist worksteal -m "not slow"
+
+differential: $(VENV)/.installed-test
+	$(BIN)/python tests/differential.py $(SEEDS)
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .

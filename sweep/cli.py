@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-_DESIGN_FAILED, _BAD_INPUT, _CANNOT_WRITE, _INTERRUPTED = 1, 2, 3, 130
+_DESIGN_FAILED, _BAD_INPUT, _CANNOT_WRITE, _MISCOMPILED, _INTERRUPTED = 1, 2, 3, 4, 130
 _EXAMPLES = """examples:
   sweep demo                                  a whole study of the quadruple tank
   sweep new                                   write study.toml, to edit
@@ -17,7 +17,8 @@ _EXAMPLES = """examples:
   sweep run study.toml --set samples.count=1e6 --out big
   sweep export big samples.csv
 
-exit codes: 0 done, 1 the nominal design failed, 2 bad input, 3 the results could not be written"""
+exit codes: 0 done, 1 the nominal design failed, 2 bad input, 3 the results could not be written,
+  4 a compiled program was wrong"""
 _RUN_EXAMPLES = """examples:
   sweep run study.toml                        results go to study-results/
   sweep run study.toml --replace              again, after editing the file
@@ -203,6 +204,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
             "Once that is mended, the same command goes on from here."
         )
         return _CANNOT_WRITE
+    except RuntimeError as error:
+        from .engine.compiler import Miscompiled
+
+        if not isinstance(error, Miscompiled):
+            raise
+        _say(str(error))
+        return _MISCOMPILED
     except ValueError as error:
         from sweep_kernels import InputError
 

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import sweep
+from sweep.cli import main
 from sweep.engine import compiler
 from sweep.engine.guard import spread_rows
 
@@ -92,6 +93,12 @@ def test_if_the_plain_program_is_wrong_too_there_is_no_answer(corrupt, name):
         is_right()
     builds = corrupt(None)
     assert is_right() and builds == [False]
+
+
+def test_the_command_says_so(corrupt, tmp_path, capsys):
+    corrupt(CASES["outcomes"][1], always=True)
+    (study := tmp_path / "study.toml").write_text('[parameters]\nk.range = [1, 2]\n[plant]\nA = "k"\n[verify]')
+    assert main(["run", str(study), "--out", str(tmp_path / "out")]) == 4 and "XLA_FLAGS" in capsys.readouterr().err
 
 
 def test_a_stored_program_is_compared_as_well(corrupt, monkeypatch):

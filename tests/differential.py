@@ -109,7 +109,7 @@ def main(first, last):
     totals = Counter()
     for seed in range(first, last):
         try:
-            totals += check(seed, twinned=seed % 5 < 2, compiled=seed % 5 == 2, radius=seed % 25 == 3)
+            totals += check(seed, twinned=seed % 5 == 0, compiled=seed % 5 == 2, radius=seed % 37 == 3)
         except Exception:
             totals["failed"] += 1
             print(f"seed {seed}: {traceback.format_exc(-2)}", flush=True)

@@ -32,7 +32,7 @@ def _evaluate(formula, module, a, b):
 
 def _value(x):
     """None where a real formula is undefined."""
-    if not isinstance(x, mpmath.mpf) or not mpmath.isfinite(x):
+    if not isinstance(x := mpmath.mpmathify(x), mpmath.mpf) or not mpmath.isfinite(x):
         return None
     return int(mpmath.sign(x)) * abs(int(x.man)) * fraction(2) ** int(x.exp)
 

@@ -18,8 +18,14 @@ SAME_POLE = 1e-7
 CONJUGATE = 1e-10
 """A wanted pole this close to the conjugate of another is that conjugate."""
 
+ON_BORDER = 4 * EPS
+"""A wanted pole this close to the axis or the unit circle is meant to be on it."""
+
 RANK = 1e-12
 """A pivot below this is taken for zero."""
+
+ROUNDING = 32 * EPS
+"""A change of each entry by this share, times the number of states, is rounding. A coupling that it removes is none."""
 
 CLEAR = 1e-7
 """A pivot or residual above this is clearly not zero. Between RANK and CLEAR nothing is called impossible."""

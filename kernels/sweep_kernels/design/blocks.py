@@ -15,6 +15,7 @@ from ..linalg.basic import Matrix, Scalar, Vector, all_finite, largest, nonzero,
 from ..linalg.eigen import eigenvalues
 from ..linalg.factor import RowBasis, inverse, regular_inverse, row_basis
 from ..linalg.polynomial import companion, powers, toeplitz
+from ..linalg.units import Units, natural_rate, natural_units, plant_rate, time_unit
 from ..tolerances import CLEAR, PLACEMENT, RANK
 from .check import Check, check_poles, pole_sensitivity
 from .loops import System, output_loop
@@ -24,6 +25,7 @@ from .status import Reason
 _COMPLEX = ("A", "B", "C", "coefficients")
 _CLUSTER = 30
 """Computed poles of the target that are within this many times their rounding error count as repeated."""
+_WIDEST_CLUSTER = 0.1
 
 
 def _observe(X: Matrix, s: int) -> tuple[Matrix, Matrix, Array]:
@@ -88,14 +90,29 @@ def _structure(A: Matrix, B: Matrix, C: Matrix, s: int) -> _Structure:
     return _Structure(reason, pick(faults & largest(faults.astype(int)), jnp.asarray(positions)), enough)
 
 
-def _check(closed: Matrix, size: Matrix, target: Matrix, tolerance: float) -> Check:
+def real_form(X: Any, xp: Any = jnp) -> Any:
+    """A real matrix with the poles of X and their conjugates."""
+    return xp.block([[X.real, -X.imag], [X.imag, X.real]])
+
+
+def cluster_radii(target: Matrix, poles: Vector) -> Vector:
+    """Poles of a real target this close to each other are one repeated pole, which rounding has split."""
+    return jnp.fmin(_CLUSTER * pole_sensitivity(target, poles), _WIDEST_CLUSTER * abs(poles).max())
+
+
+def check_blocks(closed: Matrix, size: Matrix, target: Matrix, tolerance: float, discrete: bool | None) -> Check:
+    """Compare the poles of a closed loop with those of the target matrix."""
     if jnp.iscomplexobj(closed):
-        closed, target = (jnp.block([[X.real, -X.imag], [X.imag, X.real]]) for X in (closed, target))
-        size = jnp.block([[size, size], [size, size]])
+        closed, target, size = real_form(closed), real_form(target), jnp.block([[size, size], [size, size]])
     target = lax.stop_gradient(target)
     poles = eigenvalues(target)
-    same = jnp.fmin(_CLUSTER * pole_sensitivity(target, poles), 0.1 * abs(poles).max())
-    return check_poles(closed, size, poles, tolerance, same)
+    return check_poles(closed, size, poles, tolerance, cluster_radii(target, poles), discrete=discrete)
+
+
+def _in_natural_units(A: Matrix, B: Matrix, C: Matrix, rate: Scalar) -> tuple[System, Units, Scalar]:
+    """The scaled plant, its units, and its unit of rate."""
+    units, pace = natural_units(A, B, C, rate).coarse(), time_unit(rate)
+    return System(*units.plant(A / pace, B, C)), units, pace
 
 
 def _block_count(A: Matrix, s: int, name: str) -> int:
@@ -117,6 +134,10 @@ def assign_blocks(A: Matrix, B: Matrix, C: Matrix, coefficients: Array, *, toler
         raise InputError(f"coefficients has {n} blocks of size {s}, but A has {len(A)} states.")
     dtype = jnp.result_type(A, B, C, coefficients)
     A, B, C, coefficients = (X.astype(dtype) for X in (A, B, C, coefficients))
+    finite, given_target = all_finite(A, B, C, coefficients), companion(coefficients)
+    (A, B, C, _, _), units, pace = _in_natural_units(A, B, C, natural_rate(given_target, plant_rate(A, B, C)))
+    first, paces = units.states[:s], powers(pace.reshape(1, 1), jnp.ones(1), n + 1)[:, 0]
+    coefficients = coefficients * first / first[:, None] / paces[1:, None, None]
     structure, reduced = _structure(A, B, C, s), _reduce(A, B, C, s)
     basis, scales = _equilibrated(reduced.M, n)
 
@@ -128,11 +149,11 @@ def assign_blocks(A: Matrix, B: Matrix, C: Matrix, coefficients: Array, *, toler
     K, (before, after) = lax.scan(correct, jnp.zeros((B.shape[1], len(C)), dtype), length=2)
     closed, size = output_loop(System(A, B, C), K).solved()
     S, target = _observe(closed, s)[0], companion(coefficients)
-    check = _check(closed, size, target, tolerance)
+    check = check_blocks(pace * closed, pace * size, pace * target, tolerance, None)
     residual = norm(S @ closed - target @ S) / nonzero(norm(S) * (norm(closed) + norm(target)))
     unsolvable = (basis.rank < len(reduced.M)) & ~(after <= CLEAR * (before + norm(scales * coefficients.ravel())))
     reason = first_reason(
-        (~all_finite(A, B, C, coefficients), Reason.not_finite),
+        (~finite, Reason.not_finite),
         (structure.reason != Reason.checked, structure.reason),
         (unsolvable & ~structure.enough_channels, Reason.too_few_channels),
         (unsolvable, Reason.equations_unsolvable),
@@ -143,12 +164,13 @@ def assign_blocks(A: Matrix, B: Matrix, C: Matrix, coefficients: Array, *, toler
     return conclude(
         "output",
         reason,
-        gain=K,
+        gain=pace * units.gain * K,
         error=jnp.maximum(check.error, residual),
         conditioning=jnp.maximum(check.conditioning, 1 / basis.smallest),
-        similarity=S,
+        similarity=jnp.outer(paces[:-1], first).reshape(-1, 1) * S / units.states,
         rank=basis.rank,
         _block=structure.block,
+        _notes={"residual": residual},
     )
 
 
@@ -172,8 +194,9 @@ def block_ranks(A: Matrix, B: Matrix, C: Matrix, *, block_size: int) -> BlockRan
     s = block_size
     n = _block_count(A, s, "block_size")
     A, B, C = (X.astype(jnp.result_type(A, B, C)) for X in (A, B, C))
-    applies = _structure(A, B, C, s).reason == Reason.checked
-    (f, g, h, _, _), _, M = _reduce(A, B, C, s)
+    natural = _in_natural_units(A, B, C, plant_rate(A, B, C))[0][:3]
+    applies, M = _structure(*natural, s).reason == Reason.checked, _reduce(*natural, s).M
+    f, g, h = _reduce(A, B, C, s).plant[:3]
 
     def rank(matrix: Matrix, condition: Scalar) -> Scalar:
         return jnp.where(applies & condition, _equilibrated(matrix, n)[0].rank, -1)

@@ -6,22 +6,24 @@ eigenvalues are computed and no order is assumed. What rounding can hide is adde
 confirm is not passed.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..linalg.balance import balancing, rescale
+from ..linalg.balance import balance, balancing, rescale
 from ..linalg.basic import Matrix, Scalar, Vector, generic, highest, nonzero, norm, when
 from ..linalg.factor import eliminate
 from ..linalg.hessenberg import determinants, hessenberg
-from ..tolerances import CONJUGATE, EPS, SAME_POLE
+from ..tolerances import EPS, ON_BORDER, SAME_POLE
 
 _CAUTION = 3
 """One row of the adjugate may understate its size, so an estimate from it is allowed this much more rounding."""
-_MARGIN = 1e-2
-"""A loop that passes by less than this factor has its sensitivity computed, not estimated."""
+_UNDERSTATED = 100
+"""And rarely by this much more. If that would change the outcome, the whole adjugate is computed."""
+_FLOOR = 0.01
+"""Balancing leaves alone what is below this share of the largest pole, and shrinks one-way couplings to it."""
 _OFFSET = 1e-9 * (0.6 + 0.8j)
 """Where the resolvent is taken beside a simple pole."""
 
@@ -33,66 +35,106 @@ class Check(NamedTuple):
     """The error is within tolerance, and too small to have moved a stable pole across the border."""
 
 
-class _Probes(NamedTuple):
+class Probes(NamedTuple):
     """For each wanted pole: a point at which to compare the polynomials, and the number of poles that it stands for."""
 
-    points: Vector
-    multiplicity: Vector
-    others: Vector
+    points: Any
+    multiplicity: Any
+    others: Any
     """The product of the distances from the point to the poles outside its cluster."""
+    gaps: Any
+    """The distances between the poles; infinite within a cluster."""
 
 
-def _probes(poles: Vector, same: Scalar | Vector | float) -> _Probes:
+def probes(poles: Any, same: Any, xp: Any = jnp) -> Probes:
+    """Poles within `same` of each other are one cluster. `xp` is jax.numpy or NumPy."""
     gaps = abs(poles[:, None] - poles)
-    together = gaps <= jnp.maximum(jnp.reshape(same, (-1, 1)), same)
-    multiplicity = together.sum(1)
-    turn = (together & jnp.tri(len(poles), k=-1, dtype=bool)).sum(1) / multiplicity
-    radius = jnp.minimum(nonzero(abs(poles)), jnp.where(together, jnp.inf, gaps).min(1)) / 2
-    points = poles + jnp.where(multiplicity > 1, radius * jnp.exp(2j * jnp.pi * turn), 0)
-    return _Probes(points, multiplicity, jnp.where(together, 1, abs(points[:, None] - poles)).prod(1))
+    together = gaps <= xp.maximum(xp.reshape(same, (-1, 1)), same)
+    gaps, multiplicity = xp.where(together, xp.inf, gaps), together.sum(1)
+    turn = (together & xp.tri(len(poles), k=-1, dtype=bool)).sum(1) / multiplicity
+    radius = xp.minimum(xp.where(poles == 0, 1, abs(poles)), gaps.min(1)) / 2
+    points = poles + xp.where(multiplicity > 1, radius * xp.exp(2j * xp.pi * turn), 0)
+    return Probes(points, multiplicity, xp.where(together, 1, abs(points[:, None] - poles)).prod(1), gaps)
 
 
-def _prepare(closed: Matrix, size: Matrix, scale: Scalar) -> tuple[Matrix, Scalar]:
-    """The Hessenberg form of the balanced loop in a generic basis, and the size of its terms."""
-    d = balancing(closed)
-    Q = np.linalg.qr(generic(len(closed), len(closed)))[0]
-    return hessenberg(Q.T @ rescale(closed / scale, d) @ Q), norm(rescale(size / scale, d))
+def border_distances(poles: Any, slack: Any, discrete: bool | None, xp: Any = jnp) -> tuple[Any, Any]:
+    """How far each pole is left of the axis, and inside the unit circle; infinite where it need not stay so.
+
+    A pole within `slack` of a border is on it. If the kind of time is not known, poles that are all on the left are
+    taken for continuous, so that the unit of time does not matter, and others must keep to both borders.
+    """
+    slack = slack + ON_BORDER * abs(poles)
+    left, inside = -poles.real > slack, 1 - abs(poles) > slack
+    if discrete is None:
+        inside = inside & inside.all() & ~left.all()
+    else:
+        left, inside = left & (not discrete), inside & discrete
+    return xp.where(left, -poles.real, xp.inf), xp.where(inside, 1 - abs(poles), xp.inf)
+
+
+def _turned(H: Matrix) -> Matrix:
+    """A Hessenberg matrix with the same poles, whose adjugate has the first column of H's for its last row."""
+    return H[::-1, ::-1].T
+
+
+def _hessenberg_form(balanced: Matrix) -> Matrix:
+    """In a generic basis, and turned so that the last row of its adjugate is the one that is generic."""
+    Q = np.linalg.qr(generic(len(balanced), len(balanced)))[0]
+    return _turned(hessenberg(Q.T @ balanced @ Q))
 
 
 def pole_sensitivity(closed: Matrix, poles: Vector) -> Vector:
     """An estimate of how far rounding may have moved each computed eigenvalue of a matrix."""
     scale = nonzero(abs(poles).max())
-    H, terms = _prepare(closed, abs(closed), scale)
-    probes = _probes(poles / scale, 0.0)
-    return scale * EPS * terms * determinants(H, probes.points)[1] / probes.others
+    balanced = balance(closed / scale)
+    points, _, others, _ = probes(poles / scale, 0.0)
+    return scale * EPS * norm(balanced) * determinants(_hessenberg_form(balanced), points)[1] / others
 
 
-def check_poles(closed: Matrix, size: Matrix, poles: Vector, tolerance: float, same: Vector | None = None) -> Check:
+def check_poles(
+    closed: Matrix,
+    size: Matrix,
+    poles: Vector,
+    tolerance: float,
+    same: Vector | float = 0.0,
+    *,
+    discrete: bool | None = None,
+) -> Check:
     """Compare a closed loop, whose entries are sums of terms of this `size`, with the wanted poles.
 
     Poles within `same` of each other count as one repeated pole.
     """
     closed, size, poles = jax.lax.stop_gradient((closed, size, poles.astype(complex)))
-    scale = nonzero(abs(poles).max())
-    poles = poles / scale
-    # Poles that are all zero have no scale, so a small loop is judged on its own.
-    shrink = jnp.where((poles == 0).all(), jnp.minimum(nonzero(norm(closed)), 1), 1)
-    H, terms = _prepare(closed, size, scale * shrink)
+    largest_pole = abs(poles).max()
+    d = balancing(size, _FLOOR * largest_pole)
+    terms = norm(rescale(size, d))
+    scale = nonzero(largest_pole)
+    # Poles that are all zero have no scale, so a small loop is judged by its own terms.
+    shrink = jnp.where(largest_pole > 0, 1, jnp.minimum(nonzero(terms), 1))
+    room, poles = jnp.minimum(*border_distances(poles, same, discrete)) / scale, poles / scale
+    H, terms = _hessenberg_form(rescale(closed / (scale * shrink), d)), terms / (scale * shrink)
     noise = len(H) * EPS * terms
-    points, multiplicity, others = _probes(poles, SAME_POLE * abs(poles) + (0 if same is None else same / scale))
-    values, adjugate_rows = determinants(H, points)
+    points, multiplicity, others, gaps = probes(poles, SAME_POLE * abs(poles) + same / scale)
+    values, rows = determinants(H, points)
     mismatch = abs(values - (points[:, None] - poles).prod(1))
+    per_pole, per_room = nonzero(abs(poles)) ** (1 - multiplicity), (room / 2) ** -multiplicity * shrink ** len(H)
 
-    # The poles may be meant for continuous time or for discrete, and must not cross the border of either.
-    to_circle = 1 / scale - abs(poles)
-    room = jnp.where(poles.real < -CONJUGATE * abs(poles), -poles.real, jnp.inf)
-    room = jnp.where((to_circle * scale > CONJUGATE).all(), jnp.minimum(room, to_circle), room)
+    # At a simple pole the adjugate has rank one, so a row, a column and the entry where they meet give its norm.
+    product = rows * determinants(_turned(H), points)[1] / abs((H * jnp.eye(len(H), k=-1)).sum(1)[1:]).prod()
+    guess = _CAUTION * len(H) ** 0.5 * rows
+    known = (multiplicity == 1) & (product < _UNDERSTATED * guess)
+    estimates = jnp.where(known, jnp.maximum(product, rows), guess)
+
+    def change(adjugates: Vector) -> Vector:
+        return (mismatch + noise * adjugates) / others
+
+    # First order is not enough for poles that are off by as much as they are apart. Gershgorin's discs cap that.
+    crowding = 1 + jnp.minimum(2 * ((1 / gaps) @ (change(estimates) * per_pole)), 2 * len(H))
 
     def judge(adjugates: Vector) -> tuple[Scalar, Scalar]:
-        """The error, and the largest share of a stable pole's distance from the border that it may have used up."""
-        change = (mismatch + noise * adjugates) / others
-        used = change * shrink ** len(H) / (room / 2) ** multiplicity
-        return highest(change / nonzero(abs(poles)) ** (multiplicity - 1)), highest(used)
+        """The error, and whether it is within the tolerance and leaves each stable pole so."""
+        error, used = (highest(crowding * change(adjugates) * weight) for weight in (per_pole, per_room))
+        return error, (error <= tolerance) & (used < 1)
 
     def adjugate_norm(z: Scalar) -> Scalar:
         """The determinant must be the loop's own: the wanted polynomial is far smaller this near its roots."""
@@ -100,11 +142,9 @@ def check_poles(closed: Matrix, size: Matrix, poles: Vector, tolerance: float, s
         resolvent, pivots = eliminate(z * identity - H, identity)
         return norm(resolvent) * abs(pivots).prod()
 
-    estimates = len(H) ** 0.5 * adjugate_rows
-    error, used = judge(_CAUTION * estimates)
-    close_call = ((error > _MARGIN * tolerance) | (used > _MARGIN)) & (error <= 10 * tolerance)
+    least, most = jnp.where(known, estimates, rows), jnp.where(known, estimates, _UNDERSTATED * guess)
+    close_call = judge(least)[1] & ~judge(most)[1]
     beside = points + _OFFSET * nonzero(abs(poles))
-    adjugates = when(close_call, lambda: jnp.fmax(jax.vmap(adjugate_norm)(beside), adjugate_rows), estimates)
-    error, used = judge(jnp.where(close_call, 1, _CAUTION) * adjugates)
-    conditioning = terms * (adjugates / others / nonzero(abs(poles)) ** (multiplicity - 1)).max()
-    return Check(jnp.where(jnp.isnan(error), jnp.inf, error), conditioning, (error <= tolerance) & (used < 1))
+    adjugates = when(close_call, lambda: jnp.fmax(jax.vmap(adjugate_norm)(beside), least), estimates)
+    error, passed = judge(adjugates)
+    return Check(jnp.where(jnp.isnan(error), jnp.inf, error), terms * (adjugates / others * per_pole).max(), passed)

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import lax
 
-from ..linalg.balance import balance_plant
 from ..linalg.basic import Matrix, Scalar, nonzero, norm, pick, ranks
 from ..linalg.eigen import eigenvalues
 from ..linalg.factor import inverse, row_basis
+from ..linalg.units import natural_plant
 from ..tolerances import CLEAR
 from .loops import System, output_loop, through_feedthrough
 from .lunze import BetaGains, beta_gains
@@ -48,11 +48,11 @@ def decomposed(plant: System, modes: int) -> tuple[BetaGains, Callable[[Matrix],
 
     The outputs are combined to z = S y = x1 + C2 x2, where x1 are those modes and x2 the stable rest.
     """
-    A, B, C = balance_plant(plant.A, plant.B, plant.C)
+    A, B, C = natural_plant(plant.A, plant.B, plant.C)
     if modes == len(A):
         # With every mode measured the stable part is static. One state that nothing drives or reads stands for it.
         A, B, C = (
-            jnp.pad(A, (0, 1)).at[-1, -1].set(-1 - norm(A)),
+            jnp.pad(A, (0, 1)).at[-1, -1].set(-2 * nonzero(norm(A))),
             jnp.pad(B, ((0, 1), (0, 0))),
             jnp.pad(C, ((0, 0), (0, 1))),
         )

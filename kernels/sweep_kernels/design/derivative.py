@@ -5,8 +5,10 @@ from typing import Literal
 import jax.numpy as jnp
 
 from ..boundary import InputError, kernel
+from ..linalg.balance import balancing, rescale
 from ..linalg.basic import Matrix, Vector, all_finite
-from ..linalg.factor import regular_inverse, solve
+from ..linalg.factor import solve
+from ..linalg.units import time_unit, typical, unit_free_inverse
 from ..tolerances import PLACEMENT
 from .check import check_poles
 from .frobenius import frobenius, frobenius_gain
@@ -19,15 +21,18 @@ from .targets import paired
 
 def derivative_gain(A: Matrix, B: Matrix, state_gain: Matrix) -> Matrix:
     """K of u = -K dx/dt with the closed loop of u = -state_gain x, which must be nonsingular."""
-    return solve((A - B @ state_gain).T, state_gain.T).T
+    closed_loop = A - B @ state_gain
+    d = balancing(closed_loop)
+    return solve(rescale(closed_loop, d).T, (state_gain * d).T).T / d
 
 
 def _place_frobenius(A: Matrix, B: Matrix, poles: Vector, realise: Realise, tolerance: float) -> Placement:
     if len(poles) != len(A):
         raise InputError(f"poles has {len(poles)} entries, but A has {len(A)} states.")
-    form = frobenius(A, B)
-    gain, loop = realise(frobenius_gain(form, poles))
-    check = check_poles(*loop.solved(), poles, tolerance)
+    rate = time_unit(typical(abs(poles)))
+    form = frobenius(A / rate, B, typical(abs(poles)) / rate)
+    gain, loop = realise(rate * frobenius_gain(form, poles / rate))
+    check = check_poles(*loop.solved(), poles, tolerance, discrete=False)
     reason = first_reason(
         (~all_finite(A, B, poles), Reason.not_finite),
         (~paired(poles)[1], Reason.not_conjugate),
@@ -36,7 +41,7 @@ def _place_frobenius(A: Matrix, B: Matrix, poles: Vector, realise: Realise, tole
         (all_finite(gain), Reason.inaccurate),
         otherwise=Reason.search_failed,
     )
-    return Placement(gain, check, reason, jnp.full(len(A), jnp.nan, complex))
+    return Placement(gain, check, reason, jnp.full(len(A), jnp.nan, complex), jnp.ones(()))
 
 
 @kernel(A="nn", B="nm", poles="q")
@@ -63,9 +68,10 @@ def place_derivative(
         return K, derivative_loop(plant, K)
 
     placement = (place_through if method == "robust" else _place_frobenius)(A, B, poles, realise, tolerance)
-    singular, zero_pole = ~all_finite(regular_inverse(A)), (poles == 0).any()
+    singular, zero_pole = ~all_finite(unit_free_inverse(A)), (poles == 0).any()
     reason = first_reason(
         (placement.reason == Reason.not_finite, Reason.not_finite),
+        ((placement.reason == Reason.checked) & ~zero_pole, Reason.checked),
         (singular & zero_pole, Reason.pole_at_zero),
         (singular, Reason.singular_plant),
         (zero_pole, Reason.zero_pole),

@@ -9,6 +9,7 @@ from jax import Array, lax
 from ..linalg.basic import Matrix, Scalar, Vector, nonzero, norm, unit
 from ..linalg.factor import inverse, row_basis
 from ..linalg.polynomial import from_roots, powers
+from ..linalg.units import natural_units
 from ..tolerances import CONJUGATE, RANK
 
 
@@ -67,14 +68,17 @@ def _at_power(rows: Array, exponents: Vector) -> Matrix:
     return jnp.where((jnp.arange(len(rows))[:, None] == exponents)[:, :, None], rows, 0).sum(0)
 
 
-def frobenius(A: Matrix, B: Matrix) -> Frobenius:
-    n = len(A)
+def frobenius(A: Matrix, B: Matrix, rate: Scalar) -> Frobenius:
+    """`rate` is that of the motion which matters. The rank tests are made in the natural units for it."""
+    n, units = len(A), natural_units(A, B, None, rate).coarse()
+    A, B = units.pair(A, B)
     indices = controllability_indices(A, B)
     R = jnp.einsum("sij,inj->ns", _places(indices, n).astype(float), powers(A, B, n))
     ends = (jnp.arange(n) == (jnp.cumsum(indices) - 1)[:, None]) & (indices > 0)[:, None]
     rows = powers(A.T, (ends @ inverse(R)).T, n + 1).transpose(0, 2, 1)
     # This matrix is unit triangular, however large its other entries: its pivots are measured against 1.
-    return Frobenius(indices, rows, row_basis(_at_power(rows, indices - 1) @ B, 1.0).right_inverse)
+    steering = row_basis(_at_power(rows, indices - 1) @ B, 1.0).right_inverse
+    return Frobenius(indices, rows / units.states, units.inputs[:, None] * steering)
 
 
 def _evaluate(form: Frobenius, polynomials: Matrix) -> Matrix:

@@ -12,12 +12,15 @@ from jax import lax
 
 from ..linalg.basic import Matrix, Scalar, choose, norm
 from ..linalg.exponential import Flow, short_flow
+from ..linalg.units import is_triangular
 from ..tolerances import EPS, INTEGRAL_GAP
 
 _RUN = 8
 _MOST_RUNS = 2**20
-_MOST_DOUBLINGS = 46
+_MOST_DOUBLINGS = 50
 """Over a longer time, rounding alone could make an undamped mode seem to die."""
+_MOST_TRIANGULAR_DOUBLINGS = 200
+"""The modes of a triangular matrix are its diagonal, and the rounding of fast ones never reaches the slow."""
 _DECAYED = 1e-10
 _TAIL = 5e-4
 _NEGLIGIBLE = 1e-6
@@ -34,13 +37,13 @@ def _term_sizes(flow: Flow, X: Matrix) -> Matrix:
     return jnp.sqrt(flow.h * abs(diagonals) + 1e-300) @ abs(X)
 
 
-def _horizon(flow: Flow) -> tuple[Flow, Scalar]:
+def _horizon(flow: Flow, triangular: Scalar) -> tuple[Flow, Scalar]:
     """The flow over a time in which every mode dies away, and whether they do."""
 
     def alive(flow: Flow) -> Scalar:
         return norm(jnp.eye(len(flow.change)) + flow.change) > _DECAYED
 
-    limit = flow.h * 2.0**_MOST_DOUBLINGS
+    limit = flow.h * jnp.where(triangular, 2.0**_MOST_TRIANGULAR_DOUBLINGS, 2.0**_MOST_DOUBLINGS)
     flow = lax.while_loop(lambda flow: alive(flow) & (flow.h < limit), Flow.doubled, flow)
     return flow, jnp.isfinite(flow.change).all() & ~alive(flow)
 
@@ -57,8 +60,8 @@ class _Progress(NamedTuple):
 def impulse_area(A: Matrix, B: Matrix, C: Matrix, antiderivative: Matrix) -> Matrix:
     """The bound, within about 0.3% of the integral; NaN unless A is stable. `antiderivative` is C inv(A)."""
     n = len(A)
-    first = short_flow(A, C)
-    whole, decays = _horizon(first)
+    first, triangular = short_flow(A, C), is_triangular(A)
+    whole, decays = _horizon(first, triangular)
     floor = _NEGLIGIBLE * _term_sizes(whole, B)
 
     def run(progress: _Progress) -> _Progress:
@@ -95,5 +98,6 @@ def impulse_area(A: Matrix, B: Matrix, C: Matrix, antiderivative: Matrix) -> Mat
     beyond_horizon = 2 * _DECAYED * norm(X, 0) * _term_sizes(whole, jnp.ones((n, 1)))
     # A square root turns an error of eps in a Gramian's quadratic form into one of sqrt(eps).
     rounding = (16 * n * EPS) ** 0.5 * (slack + _term_sizes(whole, X))
-    bound = (area + _cauchy_schwarz(whole, X) + beyond_horizon + rounding) * (1 + 1e-6 + EPS * whole.h / first.h)
+    drift = jnp.where(triangular, 0, EPS * whole.h / first.h)
+    bound = (area + _cauchy_schwarz(whole, X) + beyond_horizon + rounding) * (1 + 1e-6 + drift)
     return jnp.where(decays, bound, jnp.nan)

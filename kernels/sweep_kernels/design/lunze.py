@@ -15,12 +15,13 @@ import numpy as np
 from jax import lax
 
 from ..boundary import InputError, kernel
-from ..linalg.balance import balance_plant
+from ..linalg.balance import rescale
 from ..linalg.basic import Matrix, Scalar, Vector, all_finite, highest, nonzero, norm
-from ..linalg.factor import regular_inverse, row_basis
+from ..linalg.factor import RowBasis, regular_inverse, row_basis
 from ..linalg.polynomial import powers
+from ..linalg.units import equilibration, natural_plant, natural_rate, natural_units, unless_alike
 from ..stability.verdict import stable_by_eigenvalues
-from ..tolerances import EPS
+from ..tolerances import EPS, ROUNDING
 from .frobenius import frobenius, repeated_pole_gain
 from .impulse_area import impulse_area
 from .loops import System, output_loop, with_filter
@@ -60,22 +61,30 @@ class BetaGains(NamedTuple):
     conditioning: Scalar
 
 
+def _right_inverse(M: Matrix, size: Matrix) -> tuple[Matrix, RowBasis]:
+    """And the basis behind it, whose pivots are relative to the `size` of the terms, in any units."""
+    rows, columns = equilibration(size)
+    rows = rows * nonzero((size / rows[:, None] / columns).max(1))
+    basis = row_basis(M / rows[:, None] / columns, 1.0)
+    return basis.right_inverse / rows / columns[:, None], basis
+
+
 def beta_gains(part: System, F: Matrix | None = None, G: Matrix | None = None) -> BetaGains:
     """Without F and G, integral control: F = 0 and G = I."""
-    A, B, C = balance_plant(part.A, part.B, part.C)
+    A, B, C = natural_plant(part.A, part.B, part.C)
     D = jnp.zeros((len(C), B.shape[1])) if part.D is None else part.D
     A_inverse = regular_inverse(A)
     slope = C @ A_inverse
     static, static_size = D - slope @ B, abs(D) + abs(C) @ abs(A_inverse) @ abs(B)
-    rows = nonzero(static_size.max(1))
-    basis = row_basis(static / rows[:, None], 1.0)
-    right_inverse = basis.right_inverse / rows
+    right_inverse, basis = _right_inverse(static, static_size)
     M = impulse_area(A, B, slope, slope @ A_inverse)
     rounding = 4 * len(A) * EPS * _perron_bound(static_size @ abs(right_inverse))
     rate = jnp.maximum(1 - rounding, 0) / _perron_bound(M @ abs(right_inverse))
     unstable = (~all_finite(M), Reason.unstable_part)
+    beyond_rounding = (basis.pivots > ROUNDING * len(A)).sum()
+    singular = jnp.where(beyond_rounding > basis.rank, Reason.unclear_static_gain, Reason.zero_static_gain)
     if F is None or G is None:
-        obstacle = first_reason(unstable, (basis.rank < len(C), Reason.zero_static_gain))
+        obstacle = first_reason(unstable, (basis.rank < len(C), singular))
         return BetaGains(
             lambda b: -b * right_inverse,
             lambda b: b / rate,
@@ -87,22 +96,27 @@ def beta_gains(part: System, F: Matrix | None = None, G: Matrix | None = None) -
         )
 
     order, identity = len(F), jnp.eye(len(F))
-    reach = G @ static @ right_inverse
-    direct, form = row_basis(reach), frobenius(F, reach)
+    outputs = unless_alike(equilibration(static_size)[0])
+    pace = natural_rate(F, jnp.where((rate > 0) & jnp.isfinite(rate), lax.stop_gradient(rate), 1))
+    # All outputs drive z as one input would, so that parts of F that are not coupled get like scales.
+    states = natural_units(F, abs(G * outputs).max(1, keepdims=True), None, pace).states
+    F, G = rescale(F, states), G / states[:, None]
+    reach = G @ static @ right_inverse * outputs
+    direct, form = row_basis(reach), frobenius(F, reach, pace)
     weights = np.array([1.0] + [k ** (k / 2) / (k + 1) ** ((k + 1) / 2) for k in range(1, order)])
 
-    def gain(beta: Scalar) -> Matrix:
+    def scaled_gain(beta: Scalar) -> Matrix:
         at_once = direct.right_inverse @ (F + beta * identity)
-        return -right_inverse @ jnp.where(direct.rank == order, at_once, repeated_pole_gain(form, -beta))
+        return -(right_inverse * outputs) @ jnp.where(direct.rank == order, at_once, repeated_pole_gain(form, -beta))
 
     def nilpotent(beta: Scalar) -> Matrix:
-        return (F + G @ static @ gain(beta)) / beta + identity
+        return (F + G @ static @ scaled_gain(beta)) / beta + identity
 
     def defect(beta: Scalar) -> Scalar:
         return highest(abs(powers(nilpotent(beta), identity, order + 1)[-1]).sum(1)) + rounding
 
     def test(beta: Scalar) -> Scalar:
-        K, N = gain(beta), nilpotent(beta)
+        K, N = scaled_gain(beta), nilpotent(beta)
         terms = powers(N, G, 2 * order)
         # The series is cut off where the powers should vanish. What rounding leaves of them is a geometric tail.
         tail = abs(K).sum(1)[:, None] * abs(terms[order:]).max(1).sum(0) / (1 - defect(beta))
@@ -110,9 +124,17 @@ def beta_gains(part: System, F: Matrix | None = None, G: Matrix | None = None) -
         return jnp.where(defect(beta) < 1e-4, _perron_bound(M @ W) / (1 - rounding), jnp.inf)
 
     stuck = (F == 0).all() & (direct.rank < order)
-    obstacle = first_reason(unstable, (stuck, Reason.zero_static_gain), (~form.controllable, Reason.not_controllable))
+    obstacle = first_reason(unstable, (stuck, singular), (~form.controllable, Reason.not_controllable))
     scale = jnp.where(jnp.isfinite(rate), rate, norm(A))
-    return BetaGains(gain, test, defect, jnp.maximum(scale, norm(F)), False, obstacle, 1 / basis.smallest)
+    return BetaGains(
+        lambda b: scaled_gain(b) / states,
+        test,
+        defect,
+        jnp.maximum(scale, norm(F)),
+        False,
+        obstacle,
+        1 / basis.smallest,
+    )
 
 
 def _last_below(test: Callable[[Scalar], Scalar], grid: Vector, level: Scalar | float) -> Scalar:
@@ -154,18 +176,18 @@ def tuned(
         (~stable_by_eigenvalues(lax.stop_gradient(closed)), Reason.unconfirmed),
     )
     keep = applies & (beta is not None)
+    certified = {"gain": K, "error": gains.defect(chosen), "conditioning": gains.conditioning}
     return conclude(
         law,
         reason,
         keep_gain=keep,
-        gain=K,
-        error=gains.defect(chosen),
-        conditioning=gains.conditioning,
+        **certified,
         beta=jnp.where(keep | (reason == Reason.checked), chosen, jnp.nan),
         beta_max=jnp.where(
             applies & (reason != Reason.unconfirmed), beta_max, jnp.where(reason == Reason.zero_static_gain, 0, jnp.nan)
         ),
         test=jnp.where(applies, test, jnp.nan),
+        _notes=certified | {"beta": chosen, "beta_max": beta_max},
     )
 
 

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 
 from ..boundary import InputError, kernel
 from ..linalg.basic import Matrix, Vector, all_finite
-from ..linalg.factor import inverse, pinv, regular_inverse, row_basis
+from ..linalg.factor import inverse, pinv, row_basis
+from ..linalg.units import Units, natural_units, typical, unit_free_inverse
 from ..tolerances import PLACEMENT
 from .loops import Loop, System, fragility, pd_loop
 from .result import Design, first_reason
@@ -17,17 +18,20 @@ SAFE_X = -0.5
 """Hurwitz, and within 1 of -1: the loop tolerates a small lag and a small delay."""
 
 
-def _derivative_gain(B: Matrix, X: Matrix | None, S: Matrix | None) -> Matrix:
+def _derivative_gain(B: Matrix, X: Matrix | None, S: Matrix | None, units: Units) -> Matrix:
     """D = (X + I) L for a left inverse L of B. An X smaller than m x m acts on the independent inputs."""
-    m = B.shape[1]
-    left_inverse = pinv(B) if S is None else inverse(jnp.concatenate([B, S[:, m:]], axis=1))[:m]
+    m, states, inputs = B.shape[1], units.states[:, None], units.inputs[:, None]
+    B = B / states * inputs.T
+    left_inverse = (pinv(B) if S is None else inverse(jnp.concatenate([B, S[:, m:] / states], axis=1))[:m]) / states.T
     X = jnp.full((1, 1), SAFE_X) if X is None else X
     if len(X) > m:
         raise InputError(f"X has shape {X.shape}, but B has {m} inputs.")
     if len(X) == 1:
-        return (X + 1) * left_inverse
-    V = jnp.eye(m) if len(X) == m else row_basis(B).Q[: len(X)]
-    return V.T @ (X + jnp.eye(len(X))) @ V @ left_inverse
+        return (X + 1) * inputs * left_inverse
+    if len(X) == m:
+        return (X + jnp.eye(m)) @ (inputs * left_inverse)
+    V = row_basis(B).Q[: len(X)]
+    return inputs * V.T @ (X + jnp.eye(len(X))) @ V @ left_inverse
 
 
 @kernel(A="nn", B="nm", poles="q", X="xx", S="nn")
@@ -52,8 +56,8 @@ def place_pd(
         raise InputError(f'method is {method!r}; it must be "state" or "transformed".')
     identity = jnp.eye(len(A))
     plant = System(A, B, identity)
-    D = _derivative_gain(B, X, S)
-    resolve = regular_inverse(identity - B @ D, identity + abs(B) @ abs(D))
+    D = _derivative_gain(B, X, S, natural_units(A, B, None, typical(abs(poles))).coarse())
+    resolve = unit_free_inverse(identity - B @ D, identity + abs(B) @ abs(D))
 
     def realise(gain: Matrix) -> tuple[Matrix, Loop]:
         F = gain + D @ (A - B @ gain) if method == "state" else gain

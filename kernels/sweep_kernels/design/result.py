@@ -48,6 +48,8 @@ class Design:
     beta_max: Any = None
     test: Any = None
     """The value of Lunze's test at `beta`. Below 1 it certifies stability."""
+    _notes: Any = None
+    """Arrays, by name, that the method leaves for a host that can settle its doubts in exact arithmetic."""
 
     @property
     def status(self) -> Any:

@@ -13,10 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from ..boundary import InputError, kernel
-from ..linalg.balance import balance_plant, balancing, rescale
+from ..linalg.balance import balancing, rescale
 from ..linalg.basic import Matrix, Scalar, Vector, all_finite, choose, generic, largest, nonzero, norm, pick
 from ..linalg.eigen import eigenvalues
 from ..linalg.factor import inverse
+from ..linalg.units import natural_plant, natural_units, plant_rate
 from ..tolerances import STABILITY_BAND
 from .controllability import split
 from .loops import System, output_loop, through_feedthrough
@@ -149,8 +150,11 @@ def stabilize_all(
 
 def gain_units(A: Matrix, B: Matrix, C: Matrix) -> Array:
     """The size of each gain entry that changes the balanced plant by about its own spectral radius."""
-    A, B, C = balance_plant(A, B, C)
-    return nonzero(abs(eigenvalues(A)).mean()) / jnp.outer(nonzero(norm(B, 0)), nonzero(norm(C, 1)))
+    rate = plant_rate(A, B, C)
+    units = natural_units(A, B, C, rate)
+    A, B, C = units.plant(A, B, C)
+    radius = abs(eigenvalues(A)).mean()
+    return jnp.where(radius > 0, radius, rate) * units.gain / jnp.outer(nonzero(norm(B, 0)), nonzero(norm(C, 1)))
 
 
 @kernel(A="nn", B="nm", C="pn", D="pm")
@@ -165,18 +169,19 @@ def stabilize(
     if starts < 2 or evaluations < 1:
         raise InputError(f"starts is {starts} and evaluations is {evaluations}; they must be at least 2 and 1.")
     plant = lax.stop_gradient(System(A, B, C, D))
-    A, B, C, D, _ = plant
-    finite, units = all_finite(plant), gain_units(A, B, C)
-    pairs = split(A, B), split(A.T, C.T)
-    fixed = jnp.where(pairs[0].unstable_fixed_mode, pairs[0].fixed_poles, pairs[1].fixed_poles)[::-1]
-    hopeless = pairs[0].unstable_fixed_mode | pairs[1].unstable_fixed_mode
+    finite, units = all_finite(plant), gain_units(*plant[:3])
+    pairs = split(plant.A, plant.B), split(plant.A.T, plant.C.T)
+    unmoved, unseen = (pair.fixed_stability()[1] for pair in pairs)
+    fixed, hopeless = jnp.where(unmoved, pairs[0].fixed_poles, pairs[1].fixed_poles)[::-1], unmoved | unseen
+    A, B, C = natural_plant(*plant[:3])
+    plant = System(A, B, C, plant.D)
 
     def objective(x: Vector) -> tuple[Rightmost, Vector]:
         found = rightmost(A + B @ (units * x.reshape(units.shape)) @ C)
         return found, (units * (B.T @ found.gradient @ C.T)).ravel()
 
     x, succeeded = _find_stable(objective, jnp.zeros(units.size), starts, evaluations, finite & ~hopeless)
-    K = through_feedthrough(units * x.reshape(units.shape), D)
+    K = through_feedthrough(units * x.reshape(units.shape), plant.D)
     closed = rightmost(output_loop(plant, K).matrix)
     reason = first_reason(
         (~finite, Reason.not_finite),

@@ -11,7 +11,8 @@ from ..boundary import InputError, kernel
 from ..linalg.basic import Matrix, Scalar, Vector, all_finite, choose, is_hurried, nonzero, norm, square
 from ..linalg.hessenberg import Staircase
 from ..linalg.polynomial import from_roots
-from ..tolerances import PLACEMENT
+from ..linalg.units import typical
+from ..tolerances import PLACEMENT, ROUNDING
 from .check import Check, check_poles
 from .controllability import Split, split
 from .eigenvectors import eigenvector_gain
@@ -32,12 +33,12 @@ class Placement(NamedTuple):
     check: Check
     reason: Scalar
     fixed_poles: Vector
+    weakest_link: Scalar
 
     def design(self, law: str, **values: Any) -> Design:
         error, conditioning, _ = self.check
-        return conclude(
-            law, self.reason, error=error, conditioning=conditioning, fixed_poles=self.fixed_poles, **values
-        )
+        values |= {"error": error, "conditioning": conditioning, "fixed_poles": self.fixed_poles}
+        return conclude(law, self.reason, _notes={"weakest_link": self.weakest_link}, **values)
 
 
 def _single_input_gain(form: Staircase, poles: Vector, free: Vector) -> Matrix:
@@ -59,7 +60,7 @@ def _search(pair: Split, poles: Vector, free: Vector, attempt: Callable[[Matrix]
     """The first of these that passes the check, or else the nearest miss.
 
     0. Independent eigenvectors in the user's states.
-    1. The same in balanced states, with repeated poles spread and then drawn together.
+    1. The same in natural units, with repeated poles spread and then drawn together.
     With one independent input there is no choice, and the Hessenberg formula is the most accurate.
     """
     unique = _single_input_gain(pair.form, poles, free)
@@ -84,43 +85,63 @@ def _search(pair: Split, poles: Vector, free: Vector, attempt: Callable[[Matrix]
     return lax.while_loop(lambda state: (state[0] < 2) & ~state[1][1].passed, improve, (jnp.array(0), nothing))[1]
 
 
-def place_through(A: Matrix, B: Matrix, poles: Vector, realise: Realise, tolerance: float) -> Placement:
+def _among(poles: Vector, pair: Split, tolerance: float) -> Scalar:
+    """Whether the fixed modes may be among the poles. If repeated they are inaccurate, but their polynomial is not."""
+    scale, fixed = nonzero(abs(poles).max()), pair.fixed
+    wanted = from_roots(poles / scale, match(poles, pair.fixed_poles, fixed))
+    present = from_roots(pair.fixed_poles / scale, fixed)
+    slack = fixed.sum() * (tolerance + ROUNDING * len(fixed) * norm(pair.A) / scale)
+    return ~(norm(wanted - present) > slack * norm(present))
+
+
+def place_through(
+    A: Matrix, B: Matrix, poles: Vector, realise: Realise, tolerance: float, discrete: bool | None = False
+) -> Placement:
     """Place the poles by state feedback, and check the loop that `realise` makes of it."""
     n, given = len(A), len(poles)
     if given > n:
         raise InputError(f"poles has {given} entries, but A has {n} states.")
     finite = all_finite(A, B, poles)
-    pair = split(A, B, abs(poles).max())
-    fixed = jnp.arange(n) >= pair.form.order
     ordered, conjugate = paired(poles)
+    pair = split(
+        A, B, typical(abs(lax.stop_gradient(poles))), lambda pair: given < n or _among(ordered, pair, tolerance)
+    )
+    fixed = pair.fixed
     if given < n:
         poles, free = jnp.concatenate([ordered, pair.fixed_poles[given:]]), ~fixed
-        obstacles = [
-            (pair.form.order != given, Reason.wrong_count),
-            (pair.unstable_fixed_mode, Reason.unstable_fixed_mode),
+        stable, unstable = pair.fixed_stability(discrete=bool(discrete))
+        obstacles: list[tuple[Any, Any]] = [
+            (pair.form.order != given, jnp.where(pair.evident, Reason.wrong_count, Reason.unclear_mode)),
+            (unstable, Reason.unstable_fixed_mode),
+            (~stable, Reason.inaccurate),
         ]
     else:
-        poles, free = ordered, ~match(ordered, pair.fixed_poles, fixed)
+        poles, free = ordered, ~fixed if is_hurried() else ~match(ordered, pair.fixed_poles, fixed)
         obstacles = []
 
     def attempt(gain: Matrix) -> tuple[Any, Check]:
         gains, loop = realise(pair.original(gain))
-        return gains, check_poles(*loop.solved(), poles, tolerance)
+        return gains, check_poles(*loop.solved(), poles, tolerance, discrete=discrete)
 
     gains, check = _search(pair, poles, free, attempt)
-    # Repeated fixed modes are computed inaccurately, but their polynomial is not.
-    scale = nonzero(abs(poles).max())
-    wanted, present = from_roots(poles / scale, ~free), from_roots(pair.fixed_poles / scale, fixed)
+    missing = ~_among(poles, pair, tolerance) if given == n and not is_hurried() else jnp.array(False)
     reason = first_reason(
         (~finite, Reason.not_finite),
         (~conjugate, Reason.not_conjugate),
         *obstacles,
         (check.passed, Reason.checked),
-        (norm(wanted - present) > min(tolerance, PLACEMENT) * norm(present), Reason.fixed_mode),
+        (missing, jnp.where(pair.evident, Reason.fixed_mode, Reason.unclear_mode)),
         (all_finite(gains), Reason.inaccurate),
         otherwise=Reason.search_failed,
     )
-    return Placement(gains, check, reason, pair.fixed_poles[::-1])
+    return Placement(gains, check, reason, pair.fixed_poles[::-1], jnp.where(pair.evident, pair.weakest_link, 0))
+
+
+def place_state(A: Matrix, B: Matrix, poles: Vector, tolerance: float, discrete: bool | None) -> Design:
+    """`place`, for a caller who may know whether time is discrete."""
+    plant = System(A, B, jnp.eye(len(A)))
+    placement = place_through(A, B, poles, lambda K: (K, state_loop(plant, K)), tolerance, discrete)
+    return placement.design("state", gain=placement.gains)
 
 
 @kernel(A="nn", B="nm", poles="q")
@@ -131,6 +152,4 @@ def place(A: Matrix, B: Matrix, poles: Vector, *, tolerance: float = PLACEMENT) 
     poles insensitive. Modes that no input can move must be among the poles; or give poles for the controllable
     modes alone, and the others, if stable, stay where they are.
     """
-    plant = System(A, B, jnp.eye(len(A)))
-    placement = place_through(A, B, poles, lambda K: (K, state_loop(plant, K)), tolerance)
-    return placement.design("state", gain=placement.gains)
+    return place_state(A, B, poles, tolerance, None)

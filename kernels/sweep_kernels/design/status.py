@@ -37,6 +37,8 @@ class Reason(IntEnum):
     test_fails = 20, "Lunze's test is only sufficient: the loop may still be stable. Try another beta, or `verify`."
     no_beta = 21, "No beta passes Lunze's test, which is only sufficient. Try `stabilize` or `place_output`."
     unconfirmed = 22, "Lunze's test passes, but the closed loop is too near the axis to confirm. Try a larger beta."
+    unclear_static_gain = 23, "The static gain is too nearly singular to invert in float64. Drop or change an output."
+    too_stiff = 24, "The plant is stable, but too stiff for Lunze's test in float64. Drop its fastest modes."
     complex_gains = 30, "Every gain with these poles is complex. Move the poles, or add an input or output."
     fixed_mode = 40, "A mode that no input can move is not among the wanted poles. Include it, or add an actuator."
     unstable_fixed_mode = 41, "A mode that feedback cannot move is unstable. Add an actuator or sensor that reaches it."
@@ -60,6 +62,8 @@ class Reason(IntEnum):
         "There are too few inputs or outputs, or they act on the wrong blocks, to assign every target, and this one "
         "is out of the method's reach. Try other coefficients with the same poles, or `place_output`.",
     )
+    unclear_mode = 54, "A mode is coupled too weakly to move in float64, though a gain may exist. Add an actuator."
+    unclear_equations = 55, "The equations for the gain are too nearly singular for float64, though one may exist."
     wrong_count = 60, "Give one pole for each state, or one for each controllable mode."
     ill_posed = 61, "The loop is ill posed: it does not determine dx/dt or u. For PD feedback, take X nonsingular."
     not_controllable = 62, "The method needs a controllable pair. Use the default method, or add an actuator."

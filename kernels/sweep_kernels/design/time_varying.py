@@ -16,7 +16,8 @@ from jax import Array, lax
 
 from ..linalg.basic import Matrix, Scalar, Vector, all_finite, highest, nonzero, norm
 from ..linalg.factor import eliminate, inverse, row_basis
-from ..linalg.polynomial import companion, from_roots, toeplitz
+from ..linalg.polynomial import companion, from_roots, powers, toeplitz
+from ..linalg.units import natural_rate, natural_units, time_unit, typical
 from ..tolerances import CLEAR, CONJUGATE
 from .derivative import derivative_gain
 from .frobenius import independent_columns
@@ -67,21 +68,29 @@ def _columns(A: Array, B: Array, count: int) -> list[Array]:
 
 def indices_at(pair_at: PairAt, t: Scalar, depth: int) -> Vector:
     """The controllability indices at one instant, as far as `depth`."""
-    return independent_columns(jnp.stack(_columns(*_taylor(pair_at, t, depth - 1), depth))[:, 0])
+    A, B = _taylor(pair_at, t, depth - 1)
+    states = natural_units(A[0], B[0], None, natural_rate(A[0])).states
+    return independent_columns(jnp.stack(_columns(A, B, depth))[:, 0] / states[:, None])
 
 
-def _target(poles: Vector, indices: tuple[int, ...]) -> Matrix:
-    """Z: a companion block for each input's group of poles, or one for all if a group is not self-conjugate."""
+def _target(poles: Vector, indices: tuple[int, ...]) -> tuple[Matrix, Vector]:
+    """Z, and each state's place in its block.
+
+    There is a companion block for each input's group of poles, or one for all if a group is not self-conjugate.
+    """
     groups = [group for group in jnp.split(poles, np.cumsum(indices)[:-1]) if len(group)]
     separate = jax.scipy.linalg.block_diag(*(companion(from_roots(group)[1:, None, None]) for group in groups))
     real = jnp.stack([(abs(g[:, None] - g.conj()).min(1) <= CONJUGATE * abs(g)).all() for g in groups]).all()
-    return jnp.where(real, separate, companion(from_roots(poles)[1:, None, None]))
+    places = jnp.where(real, np.concatenate([np.arange(index) for index in indices]), np.arange(len(poles)))
+    return jnp.where(real, separate, companion(from_roots(poles)[1:, None, None])), places
 
 
 class Instant(NamedTuple):
     gain: Matrix
     transformation: Matrix
     """T."""
+    sizes: Vector
+    """The norms of T and of its inverse, in natural units."""
     error: Scalar
     """The relative residual of T closed + dT/dt = Z T."""
     conditioning: Scalar
@@ -90,16 +99,23 @@ class Instant(NamedTuple):
     fragility: Scalar
 
 
-def design_at(pair_at: PairAt, poles: Vector, indices: tuple[int, ...], t: Scalar) -> Instant:
+def design_at(
+    pair_at: PairAt, poles: Vector, indices: tuple[int, ...], t: Scalar, start: Scalar | float = 0.0
+) -> Instant:
+    """The work is done in the units that are natural at the `start`."""
     longest, ends = max(indices), np.cumsum(indices)[np.array(indices) > 0] - 1
     A, B = _taylor(pair_at, t, 2 * longest - 1)
-    blocks = _columns(A, B, longest)
+    rate = typical(abs(poles))
+    units, pace = natural_units(*pair_at(jnp.asarray(start)), None, rate).coarse(), time_unit(rate)
+    paces = powers(pace.reshape(1, 1), jnp.ones((1, 1)), max(len(A), len(poles)))
+    A, B = jax.vmap(units.pair)(A / pace / paces[: len(A)], B / paces[: len(A)])
+    poles, blocks = poles / pace, _columns(A, B, longest)
     R = jnp.stack([blocks[i][:, :, j] for j, index in enumerate(indices) for i in range(index)], axis=2)
     rows = [jnp.stack([row for i, row in enumerate(_invert(R).transpose(1, 0, 2)) if i in ends], axis=1)]
     while len(rows) < longest:
         rows.append(_times(rows[-1], A) + _rate(rows[-1]))
     series = jnp.stack([rows[i][:, j] for j, index in enumerate(filter(None, indices)) for i in range(index)], axis=1)
-    T, T_rate, Z, A, B = series[0], series[1], _target(poles, indices), A[0], B[0]
+    T, T_rate, (Z, places), A, B = series[0], series[1], _target(poles, indices), A[0], B[0]
 
     last = np.eye(len(A))[ends]
     state_gain = row_basis(last @ T @ B, 1.0).right_inverse @ last @ (T @ A + T_rate - Z @ T)
@@ -108,14 +124,17 @@ def design_at(pair_at: PairAt, poles: Vector, indices: tuple[int, ...], t: Scala
     error = norm(T @ closed + T_rate - Z @ T) / nonzero(norm(Z @ T) + norm(T_rate))
     determinants = jax.vmap(lambda X: eliminate(X, X[:, :1])[1].prod())(jnp.stack([R[0], A - B @ state_gain, A]))
     conditioning = (norm(T) + norm(T_rate) / nonzero(abs(poles).max())) * norm(inverse(T))
-    return Instant(K, T, error, conditioning, determinants, fragility(-K @ B))
+    row_units = units.inputs.max() * (places[:, None] == np.arange(len(paces))) @ paces[:, 0]
+    gain, transformation = units.inputs[:, None] * K / units.states, row_units * T / units.states
+    sizes = jnp.stack([norm(T), norm(inverse(T))])
+    return Instant(gain, transformation, sizes, error, conditioning, determinants, fragility(-K @ B))
 
 
 def place_time_varying(
     pair_at: PairAt, poles: Vector, indices: tuple[int, ...], times: Vector, tolerance: float
 ) -> Design:
     """K(t) at each time, as a design whose status, the same at all times, judges the whole span."""
-    design = jax.vmap(lambda t: design_at(pair_at, poles, indices, t))(times)
+    design = jax.vmap(lambda t: design_at(pair_at, poles, indices, t, times[0]))(times)
     determinants = design.determinants
     vanishes = ~(determinants * determinants[0] > 0).all(0)
     # A determinant may also touch zero between two times: then the parabola through three of them dips to it.
@@ -124,13 +143,7 @@ def place_time_varying(
     dip = middle - (right - left) ** 2 / (8 * nonzero(curvature))
     vanishes |= ((middle < left) & (middle <= right) & (dip < 0.05 * curvature)).any(0)
 
-    sizes = jnp.stack(
-        [
-            design.conditioning,
-            *(jax.vmap(norm)(X) for X in (design.transformation, jax.vmap(inverse)(design.transformation))),
-        ],
-        axis=1,
-    )
+    sizes = jnp.concatenate([design.conditioning[:, None], design.sizes], axis=1)
     half = (len(times) + 1) // 2
     grows = (sizes.max(0) > _GROWTH * sizes[:half].max(0)).any() | (design.conditioning.max() * CLEAR**2 > 1)
     reason = first_reason(

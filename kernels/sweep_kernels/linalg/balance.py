@@ -42,9 +42,3 @@ def rescale(A: Matrix, d: Vector) -> Matrix:
 
 def balance(A: Matrix) -> Matrix:
     return rescale(A, balancing(A))
-
-
-def balance_plant(A: Matrix, B: Matrix, C: Matrix, floor: Scalar | float = 0.0) -> tuple[Matrix, Matrix, Matrix]:
-    """The same transfer function, in states that balance A."""
-    d = balancing(A, floor)
-    return rescale(A, d), B / d[:, None], C * d

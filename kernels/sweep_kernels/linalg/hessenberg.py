@@ -70,10 +70,10 @@ class Staircase(NamedTuple):
     """A mask of the entry of A through which each state is reached. Below it, its column is zero."""
 
 
-def staircase(A: Matrix, B: Matrix) -> Staircase:
+def staircase(A: Matrix, B: Matrix, threshold: Scalar | float) -> Staircase:
     """The controllability staircase, one pivoted reflection at a time. With rank B = 1, A comes out Hessenberg.
 
-    A should be balanced, and the columns of B of about equal length.
+    A should be balanced, and the columns of B of about equal length. A link below `threshold` times A is none.
     """
     n, m = B.shape
     index = jnp.arange(n)
@@ -84,7 +84,7 @@ def staircase(A: Matrix, B: Matrix) -> Staircase:
         from_B = jnp.where(below, square(form.B), 0).sum(0) / size_B
         from_A = jnp.where(below & (index < k), square(form.A), 0).sum(0) / size_A
         is_input = (form.inputs == k) & (from_B.max() > RANK**2)
-        reached = (form.order == k) & (is_input | (from_A.max() > RANK**2))
+        reached = (form.order == k) & (is_input | (from_A.max() > threshold**2))
         link = largest(from_A) & reached & ~is_input
         column = jnp.where(is_input, pick(largest(from_B), form.B.T), pick(link, form.A.T))
         v = jnp.where(reached, reflector(column, k), 0)

@@ -18,12 +18,16 @@ class Candidates(NamedTuple):
     exhaustive: Scalar
     """Whether there is no other real gain."""
     complex_exist: Scalar
+    evident: Scalar
+    """If there are no gains: whether that is so beyond what rounding could have done."""
 
 
 def linear_gain(system: Equations, m: int, p: int) -> Candidates:
     """With one input or one output, w(K) is K itself."""
     K = jnp.where(system.inconsistent, jnp.nan, system.particular.reshape(1, m, p))
-    return Candidates(K, system.inconsistent | (system.clear & (system.rank == m * p)), jnp.array(False))
+    return Candidates(
+        K, system.inconsistent | (system.clear & (system.rank == m * p)), jnp.array(False), system.trusted
+    )
 
 
 def _mixed_determinant(v: Vector, w: Vector) -> Scalar:
@@ -44,7 +48,8 @@ def quadratic_gains(system: Equations) -> Candidates:
     noise_a, noise_b, noise_c = noise * norm(v[:4]), noise * size, noise * size * (1 + norm(w[:4]))
     is_quadratic, is_linear = abs(a) > noise_a + noise**2, abs(b) > noise_b
     discriminant = b * b - 4 * a * c
-    double = abs(discriminant) <= 2 * abs(b) * noise_b + 4 * (abs(a) * noise_c + abs(c) * noise_a)
+    blur = 2 * abs(b) * noise_b + 4 * (abs(a) * noise_c + abs(c) * noise_a)
+    double = abs(discriminant) <= blur
     real = double | (discriminant > 0)
     q = -(b + jnp.where(b < 0, -1, 1) * jnp.sqrt(jnp.where(double, 0, abs(discriminant)))) / 2
     no_root = abs(c) > CLEAR * size * (1 + norm(w[:4])) + noise_c
@@ -56,4 +61,6 @@ def quadratic_gains(system: Equations) -> Candidates:
     steps = jnp.where(system.inconsistent, jnp.nan, jnp.stack([first, second]))
     gains = (w + steps[:, None] * v)[:, :4].reshape(2, 2, 2).transpose(0, 2, 1)
     decided = system.clear & (system.rank >= 4) & (is_quadratic | is_linear | no_root | (system.rank == 5))
-    return Candidates(gains, system.inconsistent | decided, ~system.inconsistent & is_quadratic & ~real)
+    no_real_root = is_quadratic & (discriminant < -blur * (1 + system.noise / _NOISE))
+    evident = system.trusted & (system.inconsistent | (system.rank == 5) | no_real_root)
+    return Candidates(gains, system.inconsistent | decided, ~system.inconsistent & is_quadratic & ~real, evident)

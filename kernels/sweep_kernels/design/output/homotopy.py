@@ -75,4 +75,6 @@ def homotopy_gains(system: Equations, m: int, p: int) -> Candidates:
     exhaustive &= ~jnp.isnan(imaginary).all()
     real = (imaginary < _NEARLY_REAL) & ~system.inconsistent
     complex_exist = (converged & (imaginary >= _NEARLY_REAL)).any() & ~system.inconsistent
-    return Candidates(jnp.where(real[:, None, None], gains, jnp.nan), system.inconsistent | exhaustive, complex_exist)
+    evident = system.trusted & (system.inconsistent | ~jnp.isnan(imaginary).any())
+    gains = jnp.where(real[:, None, None], gains, jnp.nan)
+    return Candidates(gains, system.inconsistent | exhaustive, complex_exist, evident)

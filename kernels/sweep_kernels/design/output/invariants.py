@@ -11,21 +11,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...boundary import InputError, kernel
-from ...linalg.balance import balance_plant
-from ...linalg.basic import Matrix, Scalar, Vector, generic, nonzero, norm, power_of_two
+from ...linalg.basic import Matrix, Scalar, Vector, generic, is_hurried, nonzero, norm, power_of_two
 from ...linalg.factor import row_basis
 from ...linalg.hessenberg import characteristic_polynomial
 from ...linalg.polynomial import from_roots, powers, series_quotient, toeplitz
-from ...tolerances import CLEAR
+from ...linalg.units import balanced_units, natural_units, plant_rate, typical
+from ...tolerances import CLEAR, EPS
 from ..loops import System
 
 MOST_MINORS = 300
 """L has a column for each minor, and 5 x 5 gains have 251."""
+_HEADROOM = 100
 _NOISY_ROW = 1e-3
 """Rows are scaled up no further than this allows, so that rounding noise does not pass for rank."""
 
 
-def _expand_minors(
+def expand_minors(
     entry: Callable[[int, int], Any], m: int, p: int, times: Callable[[Any, Any], Any], one: Any
 ) -> list[Any]:
     """Every minor of an m x p matrix, by size, then columns, then rows; each expanded along its first column."""
@@ -43,7 +44,7 @@ def _expand_minors(
 
 def minors(K: Matrix) -> Vector:
     """w(K), the Plücker coordinates of a gain."""
-    return jnp.stack(_expand_minors(lambda i, j: K[i, j], K.shape[0], K.shape[1], operator.mul, 1.0))
+    return jnp.stack(expand_minors(lambda i, j: K[i, j], K.shape[0], K.shape[1], operator.mul, 1.0))
 
 
 def invariant_matrix(markov: Array) -> Matrix:
@@ -54,7 +55,7 @@ def invariant_matrix(markov: Array) -> Matrix:
     def times(product: Matrix, series: Vector | None) -> Vector:
         return product[:, 0] if series is None else product @ series
 
-    return jnp.stack(_expand_minors(lambda i, j: products[:, :, j, i], m, p, times, None), axis=1)[1:]
+    return jnp.stack(expand_minors(lambda i, j: products[:, :, j, i], m, p, times, None), axis=1)[1:]
 
 
 class Scaled(NamedTuple):
@@ -73,9 +74,12 @@ def _coarse(x: Vector) -> Vector:
     return power_of_two(1.9 * jnp.sqrt(jnp.sqrt(x / nonzero(x.max())))) ** 4
 
 
-def scale_plant(A: Matrix, B: Matrix, C: Matrix, poles: Vector) -> Scaled:
+def scale_plant(A: Matrix, B: Matrix, C: Matrix, poles: Vector, own_rate: Scalar | float = 1.0) -> Scaled:
+    """`own_rate` stands in for that of the poles if they are all zero."""
     n = len(A)
-    A, B, C = balance_plant(A, B, C)
+    # Poor units only leave the ranks unclear, and a kernel in a hurry then concludes nothing.
+    natural = (balanced_units if is_hurried() else natural_units)(A, B, C, typical(abs(poles), own_rate)).coarse()
+    A, B, C = natural.plant(A, B, C)
     rate = power_of_two(jnp.where((A == 0).all(), abs(poles).max(), 1.5 * norm(A) / n**0.5))
     A = A / rate
     markov, magnitudes = C @ powers(A, B, n), abs(C) @ powers(abs(A), abs(B), n)
@@ -85,7 +89,9 @@ def scale_plant(A: Matrix, B: Matrix, C: Matrix, poles: Vector) -> Scaled:
     inputs = inputs * power_of_two((jnp.maximum(abs(markov), CLEAR * magnitudes) / outputs / inputs).max())
     channels = outputs * inputs
     plant = System(A, B / inputs, C / outputs)
-    return Scaled(plant, poles / rate, rate / channels.T, markov / channels, (magnitudes / channels).max((1, 2)))
+    return Scaled(
+        plant, poles / rate, rate * natural.gain / channels.T, markov / channels, (magnitudes / channels).max((1, 2))
+    )
 
 
 class Equations(NamedTuple):
@@ -102,23 +108,36 @@ class Equations(NamedTuple):
     """The smallest pivot that counts as nonzero."""
     inconsistent: Scalar
     """Whether f is clearly outside the range of L."""
+    rank_is_sure: Scalar
+    """Whether no pivot was taken for zero, other than those of rows and columns that are zero."""
+    noise: Scalar
+    """The rounding error of f, relative to 1 + |f|."""
 
     @property
     def clear(self) -> Scalar:
         """Whether the rank is beyond doubt."""
         return self.smallest > CLEAR
 
+    @property
+    def trusted(self) -> Scalar:
+        """Whether what is clear of these equations holds for the exact ones too."""
+        return self.rank_is_sure & (_HEADROOM * self.noise < CLEAR)
+
 
 def equations(scaled: Scaled) -> Equations:
     L = invariant_matrix(scaled.markov)
-    f = series_quotient(from_roots(scaled.poles), characteristic_polynomial(scaled.plant.A))[1:]
+    a = characteristic_polynomial(scaled.plant.A)
+    f = series_quotient(from_roots(scaled.poles), a)[1:]
+    terms = series_quotient(from_roots(-abs(scaled.poles)) + 1, jnp.append(1, -abs(a[1:])))[1:]
+    possible = jnp.minimum(((scaled.magnitudes > 0) | (L != 0).any(1)).sum(), (L != 0).any(0).sum())
     sizes = nonzero(jnp.maximum(scaled.magnitudes, abs(L).max(1)))
     L, f = L / sizes[:, None], f / sizes
     basis = row_basis(L, 1.0)
     w = basis.right_inverse @ f
     w = w + basis.right_inverse @ (f - L @ w)
     missed = norm(L @ w - f) > CLEAR * (1 + norm(f) + norm(w))
-    return Equations(L, f, basis.Q, w, basis.rank, basis.smallest, missed & (basis.smallest > CLEAR))
+    inconsistent, noise = missed & (basis.smallest > CLEAR), len(f) * EPS * norm(terms / sizes) / (1 + norm(f))
+    return Equations(L, f, basis.Q, w, basis.rank, basis.smallest, inconsistent, basis.rank == possible, noise)
 
 
 def coefficient_jacobian(plant: System, K: Matrix) -> tuple[Vector, Matrix]:
@@ -159,7 +178,7 @@ def output_invariants(A: Matrix, B: Matrix, C: Matrix, poles: Vector | None = No
     if minor_count(m, p) > MOST_MINORS:
         raise InputError(f"B and C give a {m} x {p} gain, which has more than {MOST_MINORS} minors.")
     a = characteristic_polynomial(A)
-    scaled = scale_plant(A, B, C, jnp.zeros(n))
+    scaled = scale_plant(A, B, C, jnp.zeros(n), plant_rate(A, B, C))
     basis = row_basis(equations(scaled).L, 1.0)
 
     def jacobian_rank(K: Matrix) -> Scalar:

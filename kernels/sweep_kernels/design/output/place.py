@@ -1,6 +1,7 @@
 """Choose the method by the sizes, check each gain on the closed loop, and say what is known of the rest."""
 
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,18 +21,30 @@ from .invariants import Scaled, equations, minor_count, scale_plant
 from .search import STARTS, search
 from .start_solutions import START_SOLUTIONS
 
-_MOST_MINORS_TESTED = 70
+MOST_MINORS_TESTED = 70
 _SAME_GAIN = 1e-6
 _NEAR_MISS = 1e-3
 """A gain that misses by less is the right one, and too sensitive for a search to do better."""
+
+
+class Trials(NamedTuple):
+    """Every gain that was checked, with NaN where there is none."""
+
+    gains: Any
+    units: Any
+    error: Any
+    conditioning: Any
+    passed: Any
+    all_found: Any
+    """Whether there is no other real gain."""
 
 
 def _algebra(scaled: Scaled) -> Candidates:
     """The gains that the invariant equations yield, for m <= p."""
     (n, m), p = scaled.plant.B.shape, len(scaled.plant.C)
     no = jnp.array(False)
-    nothing = Candidates(jnp.full((STARTS if m * p == n else 1, m, p), jnp.nan), no, no)
-    if m > 1 and minor_count(m, p) > _MOST_MINORS_TESTED:
+    nothing = Candidates(jnp.full((STARTS if m * p == n else 1, m, p), jnp.nan), no, no, no)
+    if m > 1 and minor_count(m, p) > MOST_MINORS_TESTED:
         return nothing
     system = equations(scaled)
     if m == 1:
@@ -41,7 +54,7 @@ def _algebra(scaled: Scaled) -> Candidates:
     elif m * p == n and (m, p) in START_SOLUTIONS:
         found = homotopy_gains(system, m, p)
     else:
-        found = nothing._replace(exhaustive=system.inconsistent)
+        found = nothing._replace(exhaustive=system.inconsistent, evident=system.trusted)
     return found
 
 
@@ -49,12 +62,12 @@ def _sizes(gains: Array) -> Vector:
     return jnp.nan_to_num(norm(gains.reshape(len(gains), -1), 1), nan=jnp.inf, posinf=jnp.inf)
 
 
-def _order(keep: Vector, gains: Array, count: int) -> Matrix:
-    """A mask (slot, gain) that lists the distinct kept gains by rising norm."""
-    flat, sizes = gains.reshape(len(gains), -1), _sizes(gains)
+def _order(keep: Vector, gains: Array, units: Matrix, count: int) -> Matrix:
+    """A mask (slot, gain) that lists the kept gains by rising norm, less those that are alike in these units."""
+    flat, sizes = (gains / units).reshape(len(gains), -1), _sizes(gains)
     keep = keep & jnp.isfinite(sizes)
     earlier = jnp.tri(len(gains), k=-1, dtype=bool) & keep
-    keep = keep & ~(earlier & (norm(flat[:, None] - flat, 2) <= _SAME_GAIN * sizes)).any(1)
+    keep = keep & ~(earlier & (norm(flat[:, None] - flat, 2) <= _SAME_GAIN * norm(flat, 1))).any(1)
     return keep & (ranks(jnp.where(keep, sizes, jnp.inf)) == jnp.arange(count)[:, None])
 
 
@@ -75,7 +88,8 @@ def place_output(
     if B.shape[1] <= len(C):
         return _place_wide(A, B, C, poles, D, tolerance)
     dual = _place_wide(A.T, C.T, B.T, poles, None if D is None else D.T, tolerance)
-    return replace(dual, gain=dual.gain.T, gains=dual.gains.transpose(0, 2, 1))
+    trials = dual._notes | {name: dual._notes[name].mT for name in ("gains", "units")}
+    return replace(dual, gain=dual.gain.T, gains=dual.gains.mT, _notes=trials)
 
 
 def _place_wide(A: Matrix, B: Matrix, C: Matrix, poles: Vector, D: Matrix | None, tolerance: float) -> Design:
@@ -89,7 +103,7 @@ def _place_wide(A: Matrix, B: Matrix, C: Matrix, poles: Vector, D: Matrix | None
 
     def searched() -> Array:
         gains = search(scaled, found.gains)
-        return _take(_order(jnp.array(True), gains * scaled.units, count), gains)
+        return _take(_order(jnp.array(True), gains * scaled.units, scaled.units, count), gains)
 
     def checked(K: Matrix) -> tuple[Matrix, Check]:
         K = through_feedthrough(K * scaled.units, D)
@@ -112,28 +126,35 @@ def _place_wide(A: Matrix, B: Matrix, C: Matrix, poles: Vector, D: Matrix | None
     _, (gains, check) = attempt(first) if is_hurried() else lax.while_loop(unsettled, attempt, first)
 
     solved = check.passed.any()
-    order = _order(check.passed | ~solved, gains, count)
     candidates = jnp.isfinite(_sizes(gains))
     no_real_gain = found.exhaustive & jnp.isnan(found.gains).all()
     reason = first_reason(
         (~finite, Reason.not_finite),
         (~conjugate, Reason.not_conjugate),
         (solved, Reason.checked),
+        (no_real_gain & ~found.evident, Reason.unclear_equations),
         (no_real_gain & found.complex_exist, Reason.complex_gains),
         (no_real_gain, Reason.unreachable),
         # A candidate that misses by the size of the poles themselves is rounding noise, unless it is known to exist.
         ((candidates & (found.exhaustive | (check.error < 1))).any(), Reason.inaccurate),
         otherwise=Reason.search_failed,
     )
+    lost = (jnp.isfinite(_sizes(found.gains)) & ~candidates).any()
+    trials = Trials(gains, scaled.units, *check, found.exhaustive & finite & ~lost & (found.evident | ~no_real_gain))
+    return conclude("output", reason, _notes=trials._asdict(), **listing(trials))
+
+
+def listing(trials: Trials) -> dict[str, Any]:
+    """The fields of the design. If any gain has passed, only those that have are listed."""
+    gains, units, error, conditioning, passed, all_found = trials
+    shown = passed | ~passed.any()
+    order = _order(shown, gains, units, len(gains))
     listed = _take(order, gains)
-    dropped = (jnp.isfinite(_sizes(found.gains)) & ~(check.passed | (~solved & candidates))).any()
-    return conclude(
-        "output",
-        reason,
-        gain=listed[0],
-        gains=listed,
-        count=order.sum(),
-        complete=found.exhaustive & ~dropped & finite,
-        error=pick(order[0], check.error),
-        conditioning=pick(order[0], check.conditioning),
-    )
+    return {
+        "gain": listed[0],
+        "gains": listed,
+        "count": order.sum(),
+        "complete": all_found & ~(jnp.isfinite(_sizes(gains)) & ~shown).any(),
+        "error": pick(order[0], error),
+        "conditioning": pick(order[0], conditioning),
+    }

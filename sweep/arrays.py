@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Literal
 
 import jax
@@ -18,12 +19,23 @@ from sweep_kernels.tolerances import PLACEMENT
 
 from .engine import stability
 from .engine.batch import Batched, layout_for
-from .engine.designs import confirmed, output_paths, schedule, stabilize_family
+from .engine.designs import PATIENCE, controllabilities, output_paths, schedule, stabilize_family
+from .engine.settling.problem import Problem, take
+from .engine.settling.settle import settled
 from .model.block_targets import check_conjugate
 from .model.errors import at, quoted
+from .model.laws import Method
 from .model.matrices import to_array, to_poles
 
-_PATIENCE = 5.0
+_METHODS: dict[Any, Method] = {
+    kernels.place: "state",
+    kernels.place_derivative: "derivative",
+    kernels.place_pd: "pd",
+    kernels.place_output: "output",
+    kernels.assign_blocks: "blocks",
+    kernels.stabilize: "stabilize",
+    kernels.tune_beta: "integral",
+}
 
 
 def _numbers(name: str, value: Any) -> np.ndarray:
@@ -83,12 +95,13 @@ def _run(
     kernel: Any,
     given: dict[str, Any],
     paths: Callable[..., int] = lambda **_: 1,
-    patience: float = _PATIENCE,
+    patience: float = PATIENCE,
     **options: Any,
 ) -> Any:
     """`paths` says how many matrices of the plant's size the kernel works on at once."""
     _check_options(options)
     arrays, shape = _stacked(kernel, given)
+    everything = dict(arrays)
     (n, m), p = arrays["B"].shape[1:], arrays.get("C", arrays["A"]).shape[1]
     width = paths(n=n, m=m, p=p)
     has_rare_branches = width == 1 and "tolerance" in options
@@ -104,6 +117,20 @@ def _run(
         patience=patience,
     )
     results = (batched.in_two_passes if has_rare_branches else batched)(arrays, shared)
+    if kernel in _METHODS:
+        problem = Problem(
+            _METHODS[kernel],
+            lambda rows: take(everything, rows),
+            lambda others: replace(batched, patience=math.inf)({name: others[name] for name in arrays}, shared),
+            options.get("tolerance", PLACEMENT),
+            discrete=None if _METHODS[kernel] in ("state", "output", "blocks") else False,
+            fewer_poles="poles" in everything and everything["poles"].shape[1] < n,
+        )
+        results = settled(results, problem)
+    return _unstacked(results, shape)
+
+
+def _unstacked(results: Any, shape: tuple[int, ...]) -> Any:
     return jax.tree.map(lambda y: y.reshape(shape + y.shape[1:])[()], results)
 
 
@@ -220,16 +247,16 @@ def stabilize(
 ) -> Design:
     """With `family`, one gain is sought that stabilises every plant of the batch."""
     given, options = {"A": A, "B": B, "C": C, "D": D}, {"starts": starts, "evaluations": evaluations}
-    arrays, _ = _stacked(kernels.stabilize, given)
     if family:
         _check_options(options)
-        return stabilize_family(arrays, **options)
-    return confirmed(_run(kernels.stabilize, given, lambda **_: starts, patience=math.inf, **options), arrays)
+        return stabilize_family(_stacked(kernels.stabilize, given)[0], **options)
+    return _run(kernels.stabilize, given, lambda **_: starts, patience=math.inf, **options)
 
 
 @_like(kernels.controllability)
 def controllability(A: Any, B: Any) -> Any:
-    return _run(kernels.controllability, {"A": A, "B": B})
+    pairs, shape = _stacked(kernels.controllability, {"A": A, "B": B})
+    return _unstacked(controllabilities(**pairs)[0], shape)
 
 
 @_like(kernels.output_invariants)

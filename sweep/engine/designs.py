@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from operator import itemgetter
 from typing import Any
 
@@ -14,9 +13,11 @@ import sweep_kernels as kernels
 from sweep_kernels import Design, InputError
 from sweep_kernels.boundary import signatures
 from sweep_kernels.design import time_varying
+from sweep_kernels.design.controllability import Controllability, controllability_and_doubt
 from sweep_kernels.design.loops import System, output_loop
 from sweep_kernels.design.output.search import STARTS
-from sweep_kernels.design.stabilize import gain_units, stabilize_all
+from sweep_kernels.design.stabilize import EVALUATIONS, gain_units, stabilize_all
+from sweep_kernels.design.stabilize import STARTS as SEARCHES
 from sweep_kernels.design.status import EQUATIONS, Reason
 from sweep_kernels.stability.verdict import Verdict
 from sweep_kernels.tracing.host import on_host
@@ -24,7 +25,12 @@ from sweep_kernels.tracing.host import on_host
 from ..model.precision import float64
 from . import stability
 from .batch import Batched, layout_for, padded
+from .settling.fixed_modes import explicit_pair, fixed_modes, floats
+from .settling.problem import name_modes, plant_of, take
+from .settling.stabilizers import stable_as_given, unstable_fixed_modes
 
+PATIENCE = 5.0
+"""Seconds that a design may spend on the host before small batches of it are compiled."""
 _WORKING_SETS = (2, 8, 32)
 _ROUNDS = 40
 
@@ -67,28 +73,26 @@ def stabilize_members(
     return None
 
 
-def _output_loops(arrays: dict[str, np.ndarray], gains: np.ndarray) -> np.ndarray:
-    kernel = Batched(
-        "output loop",
-        lambda one, _: output_loop(System(**one[0]), one[1]).matrix,
-        layout_for(arrays["A"].shape[-1]),
-        4096,
-    )
-    return kernel((arrays, np.broadcast_to(gains, (len(arrays["A"]), *gains.shape[-2:]))))
+def _output_loops(arrays: dict[str, np.ndarray], gain: np.ndarray) -> np.ndarray:
+    layout = layout_for(arrays["A"].shape[-1])
+    return Batched("output loops", lambda one, K: output_loop(System(**one), K).matrix, layout, 4096)(arrays, gain)
 
 
-def confirmed(design: Design, arrays: dict[str, np.ndarray]) -> Design:
-    """The result of `stabilize`, less any gain that `is_stable` does not agree with."""
-    gains = design.gain.reshape(-1, *design.gain.shape[-2:])
-    stable = (stability.verdicts(_output_loops(arrays, gains)) == Verdict.stable).reshape(np.shape(design.ok))
-    doubted = design.ok & ~stable
-    reason = np.where(doubted, np.int8(Reason.not_stabilized), design._reason)[()]
-    return replace(design, _reason=reason, gain=np.where(doubted[..., None, None], np.nan, design.gain))
+def controllabilities(A: np.ndarray, B: np.ndarray) -> tuple[Controllability, np.ndarray]:
+    """Of each pair along the leading axis, exactly where float64 is in doubt; and which stay in doubt."""
+    layout = layout_for(A.shape[-1])
+    test = Batched("controllability", lambda pair, _: controllability_and_doubt(*pair), layout, 64, PATIENCE)
+    found, doubtful = test((A, B))
+    for i in np.flatnonzero(doubtful):
+        if (fixed := fixed_modes(A[i], B[i])) is not None:
+            found.order[i], found.stabilizable[i], doubtful[i] = A.shape[-1] - len(fixed.modes), fixed.stable, False
+            name_modes(found.fixed_poles, i, fixed.modes)
+    return found, doubtful
 
 
-def stabilize_family(arrays: dict[str, np.ndarray], **options: int) -> Design:
-    """One output gain for all these plants."""
-    (count, n, m), p = arrays["B"].shape, arrays["C"].shape[1]
+def stabilize_family(arrays: dict[str, np.ndarray], starts: int = SEARCHES, evaluations: int = EVALUATIONS) -> Design:
+    """One output gain for all these plants, which may have an E."""
+    (count, _, m), p = arrays["B"].shape, arrays["C"].shape[1]
     if not count:
         raise InputError("the family is empty.")
 
@@ -97,34 +101,47 @@ def stabilize_family(arrays: dict[str, np.ndarray], **options: int) -> Design:
             np.full((m, p), gain), np.int8(reason), np.float64(error), np.float64(math.nan), EQUATIONS["output"], **more
         )
 
-    if not all(np.isfinite(X).all() for X in arrays.values()):
+    if not all(np.isfinite(X).all() for X in arrays.values()) or (explicit := _explicit(arrays)) is None:
         return verdict(Reason.not_finite)
     with float64():
-        first = [arrays[name][0] for name in "ABC"]
+        first = [explicit[name][0] for name in "ABC"]
         units = on_host(gain_units, *first)(*first)
 
     def shortfall(x: np.ndarray) -> np.ndarray:
-        closed = _output_loops(arrays, units * x.reshape(m, p))
-        failing = np.full(count, -np.inf)
+        closed = _output_loops(explicit, gain := units * x.reshape(m, p))
         unstable = stability.verdicts(closed) != Verdict.stable
+        if not unstable.any():
+            unstable = ~stable_as_given(plant_of(arrays), gain)
+        failing = np.full(count, -np.inf)
         failing[unstable] = stability.abscissas(closed[unstable])
         return failing
 
-    x = stabilize_members(
-        lambda x, plant: output_loop(System(**plant), units * x.reshape(m, p)).matrix,
-        arrays,
-        np.zeros(m * p),
-        shortfall,
-        **options,
-    )
-    if x is not None:
+    def closed(x: jax.Array, plant: dict[str, jax.Array]) -> jax.Array:
+        return output_loop(System(**plant), units * x.reshape(m, p)).matrix
+
+    if (x := stabilize_members(closed, explicit, np.zeros(m * p), shortfall, starts, evaluations)) is not None:
         gain = units * x.reshape(m, p)
-        return verdict(Reason.checked, gain, stability.abscissas(_output_loops(arrays, gain)).max())
-    test = Batched("controllability", lambda pair, _: kernels.controllability(*pair), layout_for(n), 256)
-    for pair in ((arrays["A"], arrays["B"]), (arrays["A"].swapaxes(1, 2), arrays["C"].swapaxes(1, 2))):
-        if not (found := test(pair)).stabilizable.all():
-            return verdict(Reason.unstable_fixed_mode, fixed_poles=found.fixed_poles[np.argmin(found.stabilizable)])
+        return verdict(Reason.checked, gain, stability.abscissas(_output_loops(explicit, gain)).max())
+    for pair in ((explicit["A"], explicit["B"]), (explicit["A"].mT, explicit["C"].mT)):
+        found, doubtful = controllabilities(*pair)
+        for i in np.flatnonzero(~found.stabilizable & ~doubtful):
+            if "E" not in arrays:
+                return verdict(Reason.unstable_fixed_mode, fixed_poles=found.fixed_poles[i])
+            if (fixed := unstable_fixed_modes(take(arrays, i))) is not None:
+                name_modes(found.fixed_poles, i, fixed.modes)
+                return verdict(Reason.unstable_fixed_mode, fixed_poles=found.fixed_poles[i])
     return verdict(Reason.not_stabilized)
+
+
+def _explicit(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray] | None:
+    """The plants with E divided out exactly, and then rounded; None if one is singular."""
+    if "E" not in arrays:
+        return arrays
+    try:
+        pairs = [tuple(map(floats, explicit_pair(*plant))) for plant in zip(*(arrays[name] for name in "ABE"))]
+    except ZeroDivisionError:
+        return None
+    return {name: X for name, X in arrays.items() if name != "E"} | dict(zip("AB", map(np.array, zip(*pairs))))
 
 
 def chain_lengths(pair_at: time_varying.PairAt, n: int, t: float) -> tuple[int, ...]:

@@ -9,13 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweep_kernels import Design
+from sweep_kernels.design.blocks import check_blocks
+from sweep_kernels.design.check import Check, check_poles
+from sweep_kernels.design.confirm import confirm_certified, confirm_poles, fast_verdict
 from sweep_kernels.design.loops import Loop, System, Wiring
+from sweep_kernels.linalg.polynomial import companion
+from sweep_kernels.linalg.units import unit_free_inverse
 from sweep_kernels.stability.region import Region
+from sweep_kernels.tolerances import PLACEMENT
 
 from .controller_keys import ControllerKeys
 from .errors import InputError, PlacedError, at
 from .family import Family
-from .laws import LAWS, Designer, Gains
+from .laws import LAWS, Designer, Gains, arguments, method
 from .precision import float64
 from .schema import Number, Table, fingerprint
 
@@ -104,13 +110,43 @@ class Feedback:
         return {name: np.broadcast_to(gain, (*counts, *gain.shape[-2:])) for name, gain in gains.items()}
 
     @cached_property
-    def _designer(self) -> Designer:
+    def designer(self) -> Designer:
         assert self.controller is not None
         return LAWS[self.controller.law].designer(self.family, self.controller)
 
     def design(self, theta: Any) -> Design:
-        """The design at one point."""
-        return self._designer(self.family.system(theta).explicit())
+        """The design at one point. It is made for the plant with E inverted, and checked on the plant as given."""
+        assert self.controller is not None
+        A, B, C, D, E = self.family.system(theta)
+        if E is not None:
+            inverse = unit_free_inverse(E)
+            A, B = inverse @ A, inverse @ B
+        design, kind = self.designer(System(A, B, C, D)), method(self.controller)
+        # The kernels of output feedback are not told the kind of time.
+        if kind != "stabilize" and (E is not None or (self.family.dt and kind != "state")):
+            return self._confirmed(design, self.family.as_written(theta), self.controller)
+        return design
+
+    def _confirmed(self, design: Design, plant: System, keys: ControllerKeys) -> Design:
+        given, tolerance, discrete = arguments(self.family, keys), keys.tolerance or PLACEMENT, bool(self.family.dt)
+
+        def wired(gain: jax.Array) -> Wiring:
+            gains = {"gain": gain, "derivative_gain": design.derivative_gain, "proportional": given.get("proportional")}
+            return LAWS[keys.law].wire(plant, gains, keys)
+
+        def check(gain: jax.Array) -> Check:
+            closed, size = wired(gain).loop().solved()
+            if "coefficients" in given:
+                return check_blocks(closed, size, companion(jnp.asarray(given["coefficients"])), tolerance, discrete)
+            fixed = jnp.zeros(0) if design.fixed_poles is None else design.fixed_poles
+            poles = jnp.append(given["poles"], fixed[: len(closed) - len(given["poles"])])
+            return check_poles(closed, size, poles, tolerance, discrete=discrete)
+
+        if keys.target != "beta":
+            return confirm_poles(design, check)
+        wiring = wired(design.gain)
+        code = fast_verdict(wiring.loop(), wiring.plant)
+        return confirm_certified(design, code, keep_gain=keys.beta not in (None, "auto"))
 
     def __getstate__(self) -> dict[str, Any]:
         return {"family": self.family, "controller": self.controller, "region": self.region}
@@ -135,5 +171,5 @@ def connect(family: Family, controller: ControllerKeys | None, region: Any) -> F
             raise PlacedError("horizon", "it is for a plant that depends on t, and this one does not.")
         feedback.supplied  # noqa: B018
         if controller.target != "gain":
-            feedback._designer  # noqa: B018
+            feedback.designer  # noqa: B018
     return feedback

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,10 @@ from sweep_kernels import Design
 from sweep_kernels.design import lunze
 from sweep_kernels.design.decompose import decomposed
 from sweep_kernels.design.loops import System, Wiring, with_filter
+from sweep_kernels.design.state import place_state
 from sweep_kernels.design.status import EQUATIONS
 from sweep_kernels.linalg.basic import all_finite
-from sweep_kernels.tolerances import STABILITY_BAND
+from sweep_kernels.tolerances import PLACEMENT, STABILITY_BAND
 
 from .block_targets import block_coefficients, check_conjugate
 from .controller_keys import ControllerKeys
@@ -25,6 +26,7 @@ from .family import Family
 Gains = Mapping[str, Any]
 Designer = Callable[[System], Design]
 """Designs for one plant, given with E = I."""
+Method = Literal["state", "derivative", "pd", "output", "blocks", "stabilize", "integral", "decomposed"]
 Tuner = Callable[[System], tuple[lunze.BetaGains, Callable[[jax.Array], jax.Array]]]
 """Gives Lunze's gains for one plant, and what turns one of them into the law's gain."""
 
@@ -58,6 +60,36 @@ def _placing(kernel: Callable[..., Design], *options: str) -> Callable[[Family, 
     return designer
 
 
+def _state_designer(family: Family, keys: ControllerKeys) -> Designer:
+    poles, tolerance = _poles(family, keys), keys.tolerance or PLACEMENT
+    return lambda plant: place_state(plant.A, plant.B, jnp.asarray(poles), tolerance, bool(family.dt))
+
+
+def method(keys: ControllerKeys) -> Method:
+    """Which method designs this controller."""
+    if keys.law != "output":
+        return cast(Method, keys.law)
+    if keys.target in ("stabilize", "beta"):
+        return "stabilize" if keys.target == "stabilize" else "decomposed"
+    return "output" if keys.target == "poles" and not keys.given("block_size", "vectors") else "blocks"
+
+
+def _coefficients(keys: ControllerKeys) -> np.ndarray:
+    sources = keys.options("poles", "block_size", "vectors", "solvents")
+    return block_coefficients(**sources) if keys.coefficients is None else keys.coefficients
+
+
+def arguments(family: Family, keys: ControllerKeys) -> dict[str, np.ndarray]:
+    """What the method is given besides the plant, as far as the check of its loop needs it."""
+    if method(keys) == "blocks":
+        return {"coefficients": _coefficients(keys)}
+    if method(keys) == "integral":
+        P = keys.proportional
+        servo = _servo_arguments(family.outputs, keys)
+        return servo if P is None else servo | {"proportional": P.reshape(family.inputs, family.outputs)}
+    return {} if keys.poles is None else {"poles": keys.poles}
+
+
 def _output_designer(family: Family, keys: ControllerKeys) -> Designer:
     tolerance = keys.options("tolerance")
     if keys.target == "stabilize":
@@ -65,12 +97,11 @@ def _output_designer(family: Family, keys: ControllerKeys) -> Designer:
     if keys.target == "beta":
         modes = _measured_modes(family, keys)
         return lambda plant: lunze.tuned("output", *_split(plant, modes, keys), all_finite(plant))
-    if keys.target == "poles" and not keys.given("block_size", "vectors"):
+    if method(keys) == "output":
         poles = _poles(family, keys, fewer_allowed=False)
         return lambda plant: kernels.place_output(*plant[:3], jnp.asarray(poles), D=plant.D, **tolerance)
     with at(keys.target):
-        sources = keys.options("poles", "block_size", "vectors", "solvents")
-        coefficients = block_coefficients(**sources) if keys.coefficients is None else keys.coefficients
+        coefficients = _coefficients(keys)
         if np.iscomplexobj(coefficients):
             raise InputError("these poles and vectors are not closed under conjugation.")
         if family.at(family.nominal).D is not None:
@@ -163,7 +194,7 @@ LAWS = {
     "state": Law(
         {"poles": ("tolerance",), "gain": ()},
         lambda plant, gains, _: Wiring(plant, state=gains["gain"]),
-        _placing(kernels.place),
+        _state_designer,
         lambda family, _: family.states,
         discrete=True,
     ),

@@ -13,9 +13,9 @@ from sweep_kernels.design.status import FRAGILITY_WARNINGS, Fragility
 from sweep_kernels.stability.verdict import Verdict
 from sweep_kernels.tracing.host import on_host
 
-from ..engine.batch import Batched, Layout
 from ..engine.designs import stabilize_family
 from ..engine.radius.bracket import bracket
+from ..engine.settling.problem import take
 from ..engine.store import Outcome
 from ..model.errors import PlacedError, at
 from ..model.study import BallKeys
@@ -28,10 +28,7 @@ _FAMILY_SAMPLES = 4096
 def _for_family(context: Context) -> Design:
     family = context.family
     points = np.concatenate([family.nominal[None], context.sampler.fewer(_FAMILY_SAMPLES).all_points()])
-    evaluate = Batched(
-        f"plants {family.key}", lambda theta, _: family.system(theta).explicit(), Layout("leading", 1), len(points)
-    )
-    plants = {name: X for name, X in evaluate(points)._asdict().items() if X is not None}
+    plants = Designing(context.feedback).plants(points)
     finite = np.all([np.isfinite(X).all((1, 2)) for X in plants.values()], axis=0)
     finite[0] = True
     return stabilize_family({name: X[finite] for name, X in plants.items()})
@@ -75,7 +72,10 @@ def run(context: Context, _: None) -> Outcome:
         designing = Designing(context.feedback)
         designing.prepare()
         with at("controller"):
-            design = _for_family(context) if keys.stabilize == "family" else designing.batched(None).one(family.nominal)
+            if keys.stabilize == "family":
+                design = _for_family(context)
+            else:
+                design = take(designing.batched(None)(family.nominal[None]), 0)
             warnings = design_warnings(design)
             if family.time_varying:
                 variables, coordinates = (

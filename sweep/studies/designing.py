@@ -15,8 +15,12 @@ from sweep_kernels.tolerances import PLACEMENT
 
 from ..engine.batch import Batched, Layout, layout_for
 from ..engine.designs import chain_lengths, output_paths
+from ..engine.settling.problem import Given, Problem, in_pieces, plant_of
+from ..engine.settling.settle import settled
 from ..model.errors import PlacedError, at
 from ..model.feedback import Feedback
+from ..model.laws import arguments, method
+from ..model.precision import float64
 from ..model.schema import fingerprint
 
 _TIMES = 401
@@ -41,7 +45,7 @@ class Designing:
         family, keys = self.family, self.keys
         if family.time_varying:
             return _TIMES
-        if keys.law == "output" and keys.target == "poles" and not keys.given("block_size", "vectors"):
+        if method(keys) == "output":
             return output_paths(family.states, family.inputs, family.outputs)
         if keys.target == "beta" and (keys.law == "output" or keys.frequencies is not None):
             return 32
@@ -94,10 +98,50 @@ class Designing:
         pair_at, poles = self.pair_at(jnp.asarray(self.family.nominal)), jnp.asarray(self.keys.poles)
         return lambda t: time_varying.design_at(pair_at, poles, self.indices, t).gain
 
-    def batched(self, device: str | None) -> Batched:
+    def kernel(self, device: str | None) -> Batched:
+        """The designs as float64 leaves them."""
         self.prepare()
         lasting = not self.family.calls_python
         return Batched(self.key, lambda theta, _: self(theta), self.layout, self.small, lasting=lasting, device=device)
+
+    def plants(self, theta: np.ndarray) -> Given:
+        """The matrices at these points as they were written, on the host."""
+        key, lasting = f"plants as written {self.family.key}", not self.family.calls_python
+        plants = in_pieces(key, self.family.as_written, theta, lasting=lasting)
+        return {name: X for name, X in plants._asdict().items() if X is not None}
+
+    @cached_property
+    def _implicit(self) -> bool:
+        with float64():
+            return jax.eval_shape(self.family.system, self.family.nominal).E is not None
+
+    @cached_property
+    def _arguments(self) -> Given:
+        return arguments(self.family, self.keys)
+
+    def settle(self, design: Design, points: Callable[[np.ndarray], np.ndarray]) -> Design:
+        """The kernel's designs, with their doubts settled. points(rows) says where they were made."""
+        if self.family.time_varying:
+            return design
+
+        def given(rows: np.ndarray) -> Given:
+            shared = {name: np.broadcast_to(X, (len(rows), *X.shape)) for name, X in self._arguments.items()}
+            return self.plants(points(rows)) | shared
+
+        def again(plants: Given) -> Design:
+            key, lasting = f"explicit {self.key}", not self.family.calls_python
+            return in_pieces(key, self.feedback.designer, plant_of(plants), lasting=lasting)
+
+        kind, poles = method(self.keys), self._arguments.get("poles")
+        options = self.keys.tolerance or PLACEMENT, bool(self.family.dt), self._implicit
+        return settled(
+            design, Problem(kind, given, again, *options, poles is not None and len(poles) < self.family.states)
+        )
+
+    def batched(self, device: str | None) -> Callable[[np.ndarray], Design]:
+        """Points -> settled designs."""
+        kernel = self.kernel(device)
+        return lambda theta: self.settle(kernel(theta), lambda rows: theta[rows])
 
 
 def gains_of(design: Design, supplied: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

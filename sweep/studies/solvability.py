@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import jax
@@ -21,12 +21,22 @@ from .designing import Designing
 from .sweeping import sweep_samples
 
 _FIELDS = ("gain", "derivative_gain", "error", "conditioning", "count", "complete", "beta", "beta_max", "fragility")
+_PARTS = tuple(field.name for field in fields(Design) if field.name not in ("equation", "_notes"))
+_NOTE = "note "
 _INTERPRETED, _PIECE = 100_000, 1024
 
 
-def _fields(design: Design) -> dict[str, Any]:
-    fields = {name: value for name in _FIELDS if (value := getattr(design, name)) is not None}
-    return fields | {"outcome": design.status, "gain_norm": (design.gain**2).sum((-2, -1)) ** 0.5}
+def _columns(design: Design) -> dict[str, Any]:
+    """Every array of the design by name, and what is tallied."""
+    columns = {name: value for name in _PARTS if (value := getattr(design, name)) is not None}
+    columns |= {_NOTE + name: value for name, value in (design._notes or {}).items()}
+    return columns | {"outcome": design.status, "gain_norm": (design.gain**2).sum((-2, -1)) ** 0.5}
+
+
+def _design(columns: dict[str, np.ndarray], equation: str) -> Design:
+    """On the same arrays."""
+    notes = {name.removeprefix(_NOTE): values for name, values in columns.items() if name.startswith(_NOTE)}
+    return Design(**{name: columns.get(name) for name in _PARTS}, equation=equation, _notes=notes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,20 +74,23 @@ class _Solve:
             design = self.designing(jnp.stack(theta) if theta else jnp.zeros(0))
         if self.designing.family.time_varying:
             design = jax.tree.map(lambda x: x[0], design)
-        return _fields(design) | {"open": ~design._conclusive & self._hurried}
+        return _columns(design) | {"open": ~design._conclusive & self._hurried}
 
     def settle(self, found: dict[str, np.ndarray], points: Callable[[np.ndarray], np.ndarray]) -> int:
         rows = np.flatnonzero(found["open"])
         # Whether the full design is compiled depends on the study's size, never on a chunk's.
-        in_full = replace(self.designing.batched(self.device), small=_PIECE if self.count <= _INTERPRETED else 0)
+        in_full = replace(self.designing.kernel(self.device), small=_PIECE if self.count <= _INTERPRETED else 0)
         for part in np.array_split(rows, -(-len(rows) // _PIECE)) if len(rows) else ():
-            for name, values in _fields(in_full(points(part))).items():
+            for name, values in _columns(in_full(points(part))).items():
                 found[name][part] = values
-        return len(rows)
+        before = found["_reason"].copy()
+        design = self.designing.settle(_design(found, equation(self.designing.keys)), points)
+        found |= _columns(design)
+        return int((found["open"] | (found["_reason"] != before)).sum())
 
     def stored(self, found: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        fields = {name: found[name] for name in (*_FIELDS, "gain_norm") if name in found}
-        return fields | {"status": found["outcome"], "ok": found["outcome"] == Status.solved.value}
+        kept = {name: found[name] for name in (*_FIELDS, "gain_norm") if name in found}
+        return kept | {"status": found["outcome"], "ok": found["outcome"] == Status.solved.value}
 
 
 def run(context: Context, keys: SolvabilityKeys) -> Outcome:

@@ -82,7 +82,7 @@ def close_polynomials(wirings: Wiring) -> np.ndarray:
     NaN for a loop that is too large or too badly scaled, or that needs a linear solve.
     """
     (A, B, C, D, E), state, derivative, output, _ = wirings
-    factors = [B, -state] if state is not None else [B, output, C]
+    factors: list[Any] = [B, -state] if state is not None else [B, output, C]
     explicit = E is None and derivative is None and (D is None or output is None)
     if not explicit or A.shape[1] > _MOST_STATES or max(np.shape(factors[1])[1:]) > _MOST_CHANNELS:
         return np.full((len(A), 3, A.shape[1]), np.nan)

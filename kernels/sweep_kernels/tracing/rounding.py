@@ -86,7 +86,7 @@ def _slack(equation: Any, inputs: list[_Rounded], z: Any) -> Any:
             return abs(moved) if name == "gather" else moved
         case "apart" | "provided":
             return jnp.broadcast_to(x.slack, z[0].shape)
-        case "neg" | "abs":
+        case "neg" | "abs" if x.slack is not None:
             return x.slack
         case "convert_element_type" if x.slack is not None:
             return x.slack

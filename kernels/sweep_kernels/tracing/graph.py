@@ -59,7 +59,7 @@ class Node:
         self.op, self.args = op, args
         self.rounded = rounded
         """Its value in float64, if it depends on no input."""
-        inherited = any(x.may_fail for x in args if isinstance(x, Node))
+        inherited = any(x.may_fail if isinstance(x, Node) else not math.isfinite(x) for x in args)
         self.may_fail: bool = rounded is None and (inherited or op in _OVERFLOWING or is_partial(op, args[-1]))
         """Whether it can be infinite or NaN for inputs of ordinary size."""
 

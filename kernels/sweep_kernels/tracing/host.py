@@ -23,7 +23,6 @@ _ELEMENTWISE: dict[str, Rule] = {name: getattr(np, name) for name in _SAME_NAME.
     "asin": np.arcsin,
     "acos": np.arccos,
     "atan": np.arctan,
-    "rem": np.fmod,
     "max": np.maximum,
     "min": np.minimum,
     "eq": np.equal,
@@ -50,6 +49,13 @@ _REDUCTIONS = {
 
 _LAPACK: dict[str, Rule] = {"eigenvalues": lambda A: np.linalg.eigvals(A).astype(complex), "inverse": np.linalg.inv}
 """Kernels, by name, whose loops would be slow here and that LAPACK can stand in for."""
+
+
+def _saturated(x: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Whole numbers as XLA makes them. NumPy leaves open what becomes of NaN, and of numbers out of range."""
+    limits = np.iinfo(dtype)
+    whole = np.where(np.isnan(x), 0, np.maximum(x, limits.min)).astype(dtype)
+    return np.where(x >= limits.max, dtype.type(limits.max), whole)
 
 
 def _with_lapack(fast: Rule, general: Rule) -> Rule:
@@ -121,7 +127,11 @@ def _own_rule(equation: Any, keep: Container[str] = ()) -> Rule | None:
         case "div" if output.dtype.kind in "fc":
             return np.divide
         case "div":
-            return lambda x, y: (x - np.fmod(x, y)) // y
+            return lambda x, y: np.where(y == 0, ~(y * 0), (x - np.fmod(x, y)) // y)
+        case "rem" if output.dtype.kind == "f":
+            return np.fmod
+        case "rem":
+            return lambda x, y: np.where(y == 0, x, np.fmod(x, y))
         case "jit" | "pjit" if options["name"] in _LAPACK and len(equation.invars) == len(equation.outvars) == 1:
             return _with_lapack(_LAPACK[options["name"]], _interpret(options["jaxpr"], keep))
         case "jit" | "pjit":
@@ -130,6 +140,8 @@ def _own_rule(equation: Any, keep: Container[str] = ()) -> Rule | None:
             return lambda x: x ** options["y"]
         case "select_n" if equation.invars[0].aval.dtype == bool:
             return lambda which, if_false, if_true: np.where(which, if_true, if_false)
+        case "convert_element_type" if output.dtype.kind in "iu" and equation.invars[0].aval.dtype.kind == "f":
+            return lambda x: _saturated(x, output.dtype)
         case "convert_element_type":
             return lambda x: x.astype(output.dtype)
         case "bitcast_convert_type" if equation.invars[0].aval.shape == output.shape:

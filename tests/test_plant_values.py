@@ -148,6 +148,20 @@ def test_an_object_is_frozen_and_a_change_of_its_class_is_refused(monkeypatch):
             use()
 
 
+def test_a_function_that_a_copy_would_change_is_kept_as_it_is(monkeypatch):
+    monkeypatch.setattr(Model, "offset", marker := object())
+    assert entry(Plant.from_function(lambda k: float(k) if marker is Model.offset else 0.0, K)) == 1.5
+
+
+def test_writes_to_a_mutable_array_are_not_lost():
+    def function(k):
+        held = jax.new_ref(jnp.zeros(()))
+        held[...] = jnp.maximum(k - 5, 0)
+        return held[...]
+
+    assert entry(Plant.from_function(function, K), 7.0) == 2
+
+
 def test_functions_that_agree_at_the_probes_are_not_one_plant_to_a_stored_run():
     settings = types.ModuleType("settings")
 

@@ -46,6 +46,12 @@ def _entries(evaluate: Evaluate, shapes: dict[str, tuple[int, ...]], theta: np.n
     return np.concatenate([matrices[key].ravel() for key in shapes])
 
 
+def _gives(evaluate: Evaluate, shapes: dict[str, tuple[int, ...]], points: np.ndarray, wanted: np.ndarray) -> bool:
+    found = np.array([_entries(evaluate, shapes, theta) for theta in points])
+    slack = _NOISE * abs(wanted).max(1, initial=0, where=np.isfinite(wanted), keepdims=True)
+    return bool(np.isclose(found, wanted, _SAME, slack, equal_nan=True).all())
+
+
 @dataclass(frozen=True, eq=False)
 class Untraced:
     """(theta, t) -> the system."""
@@ -63,14 +69,12 @@ class Untraced:
 
     def check(self) -> None:
         """Raise if something that could not be frozen has changed the function."""
-        for theta, before in zip(probes(self.parameters), self.probed):
-            slack = _NOISE * abs(before).max(initial=0, where=np.isfinite(before))
-            if not np.allclose(_entries(self.evaluate, self.shapes, theta), before, _SAME, slack, equal_nan=True):
-                raise InputError(
-                    "plant: its function no longer gives the values that it gave when the plant was made. It reads "
-                    "something that has changed and cannot be copied, such as a module's variable, a class or a file. "
-                    "Make the plant again, or give the function those values as arguments, with functools.partial."
-                )
+        if not _gives(self.evaluate, self.shapes, probes(self.parameters), self.probed):
+            raise InputError(
+                "plant: its function no longer gives the values that it gave when the plant was made. It reads "
+                "something that has changed and cannot be copied, such as a module's variable, a class or a file. "
+                "Make the plant again, or give the function those values as arguments, with functools.partial."
+            )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _received, (self.evaluate, self.shapes, self.parameters, self.time_varying, self.probed)
@@ -115,7 +119,10 @@ def untraced_family(
     shapes = {key: X.shape for key, X in evaluate(points[0], 0.0).items()}
     n, m, p = check_shapes(shapes)
     frozen, digest = freeze(evaluate, lambda function: function(points[0], 0.0))
-    probed = np.array([_entries(frozen, shapes, theta) for theta in points])
+    probed = np.array([_entries(evaluate, shapes, theta) for theta in points])
+    if not _gives(frozen, shapes, points, probed):
+        # A copy cannot stand in for an object that is recognised by its identity.
+        frozen, digest = evaluate, None
     function, unique = Untraced(frozen, shapes, parameters, time_varying, probed), uuid.uuid4().hex
     # Its code, variables and a few values identify it well enough to resume a run. A program holds the very function.
     likeness = fingerprint("untraced", dt, shapes, probed, digest or unique)

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..linalg.balance import balance, balancing, rescale
-from ..linalg.basic import Matrix, Scalar, Vector, generic, highest, nonzero, norm, when
+from ..linalg.basic import Matrix, Scalar, Vector, generic, highest, is_hurried, nonzero, norm, when
 from ..linalg.factor import eliminate
 from ..linalg.hessenberg import determinants, hessenberg
 from ..tolerances import EPS, ON_BORDER, SAME_POLE
 
 _CAUTION = 3
-"""One row of the adjugate may understate its size, so an estimate from it is allowed this much more rounding."""
+"""One column of the adjugate may understate its size, so an estimate from it is allowed this much more rounding."""
 _UNDERSTATED = 100
 """And rarely by this much more. If that would change the outcome, the whole adjugate is computed."""
 _FLOOR = 0.01
@@ -78,9 +78,9 @@ def _turned(H: Matrix) -> Matrix:
 
 
 def _hessenberg_form(balanced: Matrix) -> Matrix:
-    """In a generic basis, and turned so that the last row of its adjugate is the one that is generic."""
+    """In a generic basis. That makes the first column of its adjugate a fair sample, but not the last row."""
     Q = np.linalg.qr(generic(len(balanced), len(balanced)))[0]
-    return _turned(hessenberg(Q.T @ balanced @ Q))
+    return hessenberg(Q.T @ balanced @ Q)
 
 
 def pole_sensitivity(closed: Matrix, poles: Vector) -> Vector:
@@ -88,7 +88,7 @@ def pole_sensitivity(closed: Matrix, poles: Vector) -> Vector:
     scale = nonzero(abs(poles).max())
     balanced = balance(closed / scale)
     points, _, others, _ = probes(poles / scale, 0.0)
-    return scale * EPS * norm(balanced) * determinants(_hessenberg_form(balanced), points)[1] / others
+    return scale * EPS * norm(balanced) * determinants(_turned(_hessenberg_form(balanced)), points)[1] / others
 
 
 def check_poles(
@@ -120,10 +120,11 @@ def check_poles(
     per_pole, per_room = nonzero(abs(poles)) ** (1 - multiplicity), (room / 2) ** -multiplicity * shrink ** len(H)
 
     # At a simple pole the adjugate has rank one, so a row, a column and the entry where they meet give its norm.
-    product = rows * determinants(_turned(H), points)[1] / abs((H * jnp.eye(len(H), k=-1)).sum(1)[1:]).prod()
-    guess = _CAUTION * len(H) ** 0.5 * rows
+    columns = determinants(_turned(H), points)[1]
+    product = rows * columns / abs((H * jnp.eye(len(H), k=-1)).sum(1)[1:]).prod()
+    guess = _CAUTION * len(H) ** 0.5 * columns
     known = (multiplicity == 1) & (product < _UNDERSTATED * guess)
-    estimates = jnp.where(known, jnp.maximum(product, rows), guess)
+    estimates = jnp.where(known, jnp.maximum(product, columns), guess)
 
     def change(adjugates: Vector) -> Vector:
         return (mismatch + noise * adjugates) / others
@@ -133,8 +134,8 @@ def check_poles(
 
     def judge(adjugates: Vector) -> tuple[Scalar, Scalar]:
         """The error, and whether it is within the tolerance and leaves each stable pole so."""
-        error, used = (highest(crowding * change(adjugates) * weight) for weight in (per_pole, per_room))
-        return error, (error <= tolerance) & (used < 1)
+        bound = crowding * change(adjugates)
+        return highest(bound * per_pole), ((bound * per_pole <= tolerance) & (bound * per_room < 1)).all()
 
     def adjugate_norm(z: Scalar) -> Scalar:
         """The determinant must be the loop's own: the wanted polynomial is far smaller this near its roots."""
@@ -142,9 +143,11 @@ def check_poles(
         resolvent, pivots = eliminate(z * identity - H, identity)
         return norm(resolvent) * abs(pivots).prod()
 
-    least, most = jnp.where(known, estimates, rows), jnp.where(known, estimates, _UNDERSTATED * guess)
-    close_call = judge(least)[1] & ~judge(most)[1]
-    beside = points + _OFFSET * nonzero(abs(poles))
-    adjugates = when(close_call, lambda: jnp.fmax(jax.vmap(adjugate_norm)(beside), least), estimates)
-    error, passed = judge(adjugates)
+    least, most = jnp.where(known, estimates, columns), jnp.where(known, estimates, _UNDERSTATED * guess)
+    if is_hurried():
+        adjugates, error, passed = estimates, judge(estimates)[0], judge(most)[1]
+    else:
+        close_call, beside = judge(least)[1] & ~judge(most)[1], points + _OFFSET * nonzero(abs(poles))
+        adjugates = when(close_call, lambda: jnp.fmax(jax.vmap(adjugate_norm)(beside), least), estimates)
+        error, passed = judge(adjugates)
     return Check(jnp.where(jnp.isnan(error), jnp.inf, error), terms * (adjugates / others * per_pole).max(), passed)

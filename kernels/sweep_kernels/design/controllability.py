@@ -30,6 +30,8 @@ from ..tolerances import CLEAR, EPS, RANK, ROUNDING, STABILITY_BAND
 
 _NOISE = 1e-10
 """Entries of an orthonormal basis below this may be zeros that rounding has filled in."""
+_HURRIED_FLOOR = 4.0
+"""In a hurry, balancing leaves alone what is below this many times the rate, which saves sweeps."""
 _SURE = 1e3
 """A link is real if it is this many times what rounding the pair would change it by."""
 
@@ -111,7 +113,7 @@ def _reached_first(A: Matrix, B: Matrix, reached: Vector, threshold: Scalar | fl
 
 def _hurried_split(A: Matrix, B: Matrix, rate: Scalar) -> Split:
     """NaN unless the pair is controllable and its inputs independent. Its gain is then the same in any units."""
-    n, units = len(A), balanced_units(A, B, None, rate)
+    n, units = len(A), balanced_units(A, B, None, _HURRIED_FLOOR * rate)
     units = units._replace(inputs=1 / power_of_two(abs(B / units.states[:, None]).max(0)))
     A, B = units.pair(A, B)
     form = staircase(A, B, RANK)

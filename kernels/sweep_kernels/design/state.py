@@ -134,7 +134,8 @@ def place_through(
         (all_finite(gains), Reason.inaccurate),
         otherwise=Reason.search_failed,
     )
-    return Placement(gains, check, reason, pair.fixed_poles[::-1], jnp.where(pair.evident, pair.weakest_link, 0))
+    weakest_link = jnp.zeros(()) if is_hurried() else jnp.where(pair.evident, pair.weakest_link, 0)
+    return Placement(gains, check, reason, pair.fixed_poles[::-1], weakest_link)
 
 
 def place_state(A: Matrix, B: Matrix, poles: Vector, tolerance: float, discrete: bool | None) -> Design:

@@ -176,6 +176,13 @@ def test_stability_is_confirmed_with_E_as_given(keys):
     assert exact_poles(A, B, output=summary["gain"], C=C, E=E).real.max() < 0
 
 
+def test_one_gain_for_a_family_with_E():
+    plant = {"A": "[k 0; 0 -1]", "B": "[1; 0]", "C": "[1 0]", "E": "[2 1; 1 1]"}
+    tables = {"parameters": {"k": {"range": [1, 3]}}, "plant": plant, "samples": {"count": 16}}
+    summary = sweep.run(tables | {"controller": {"law": "output", "stabilize": "family"}})["controller"].summary
+    assert summary["status"] == "solved" and summary["gain"][0][0] < -2.8
+
+
 def test_a_discrete_target_on_the_left_keeps_inside_the_circle(rng):
     A, B = (X[0] for X in gaussian(rng, 1, (6, 6), (6, 1)))
     for law in ("state", "output"):

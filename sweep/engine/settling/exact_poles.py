@@ -122,14 +122,20 @@ def _first_order(
     return distances, np.where(np.isnan(errors), np.inf, errors), isolated & clear & (errors <= tolerance)
 
 
-def error_bounds(close: np.ndarray, wanted: Target, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-    """Upper bounds on the errors of loops with these `close_polynomials`, and which of them surely pass.
+def _within_reach(distances: np.ndarray, wanted: Target, tolerance: float) -> np.ndarray:
+    """Which loops could have these first-order distances if no pole were off by more than the tolerance."""
+    reach = tolerance * wanted.scale
+    return np.all(distances <= reach * (1 + reach / wanted.probes.gaps).prod(1), axis=1)
+
+
+def error_bounds(close: np.ndarray, wanted: Target, tolerance: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Bounds on the errors of loops with these `close_polynomials`, which surely pass, and which are still in doubt.
 
     What they differ by from a fixed polynomial with about the wanted roots is small, and float64 can evaluate it.
     """
     n = len(wanted.poles)
     if np.isnan(close).all():
-        return np.full(len(close), np.inf), np.zeros(len(close), bool)
+        return np.full(len(close), np.inf), np.zeros(len(close), bool), np.ones(len(close), bool)
     fixed = np.poly(wanted.poles).real
     exact = fmpq_poly([fraction(c) for c in fixed[::-1]])
     base = np.array([_value(exact, fraction(z.real), fraction(z.imag)) for z in wanted.probes.points])
@@ -138,7 +144,9 @@ def error_bounds(close: np.ndarray, wanted: Target, tolerance: float) -> tuple[n
         rest, powers = (high - fixed[1:] + low)[:, None], np.vander(wanted.probes.points, n)
         error = (error + EPS * abs(low))[:, None] + 4 * n * EPS * abs(rest)
         values, blur = base + (rest * powers).sum(2), EPS * abs(base) + (error * abs(powers)).sum(2)
-    return _first_order(values, blur, wanted, tolerance)[1:]
+    _, errors, passed = _first_order(values, blur, wanted, tolerance)
+    least = _first_order(values, -blur - 2 * n * EPS * abs(wanted.values), wanted, tolerance)[0]
+    return errors, passed, ~passed & _within_reach(np.where(np.isfinite(least), least, 0), wanted, tolerance)
 
 
 def pole_errors(polynomials: Sequence[fmpq_poly], wanted: Target, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
@@ -150,9 +158,7 @@ def pole_errors(polynomials: Sequence[fmpq_poly], wanted: Target, tolerance: flo
     divisor = fraction(wanted.unit) ** len(wanted.poles)
     values = [[_value(q, x, y) for x, y in wanted.at] for q in (p / divisor for p in polynomials)]
     distances, errors, passed = _first_order(np.array(values, complex), 0.0, wanted, tolerance)
-    # If no pole is off by more than the tolerance, no first-order distance exceeds this.
-    allowed = tolerance * wanted.scale * (1 + tolerance * wanted.scale / wanted.probes.gaps).prod(1)
-    for i in np.flatnonzero((distances <= allowed).all(1) & ~passed).tolist():
+    for i in np.flatnonzero(_within_reach(distances, wanted, tolerance) & ~passed).tolist():
         errors[i], stays = _error_by_roots(polynomials[i], wanted, distances[i])
         passed[i] = stays and errors[i] <= tolerance
     return errors, passed

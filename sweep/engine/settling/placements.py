@@ -85,8 +85,8 @@ def _errors(
     close = close_polynomials(wirings)
     for rows in map(np.array, groups.values()):
         goal = _target(take(given, rows[0]), fixed[rows[0]], problem.discrete)
-        errors[rows], passed[rows] = error_bounds(close[rows], goal, problem.tolerance)
-        rows = rows[~passed[rows]]
+        errors[rows], passed[rows], doubtful = error_bounds(close[rows], goal, problem.tolerance)
+        rows = rows[doubtful]
         exact = {i: p for i, p in zip(rows, loop_polynomials(take(wirings, rows))) if p is not None}
         if exact:
             errors[list(exact)], passed[list(exact)] = pole_errors(list(exact.values()), goal, problem.tolerance)

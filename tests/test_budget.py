@@ -4,6 +4,7 @@ Nothing here is timed. The clock is replaced by one that only the work advances,
 """
 
 import control
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -57,36 +58,35 @@ def test_limits_nest_and_the_compiler_stops_them_all(clock):
     assert time_left() == np.inf
 
 
-def slow_plant(clock, price):
-    def plant(a, b):
-        clock.now += price
-        return control.feedback(control.tf(3 * a * b, [1, 3, 3, 1]))
-
-    return sweep.Plant.from_function(plant, AB)
+def slow_plant(a, b):
+    """A plant keeps copies of a function's variables, so the clock is reached through a module."""
+    pacing.time.spend(0.002)
+    return control.feedback(control.tf(3 * a * b, [1, 3, 3, 1]))
 
 
-def test_a_slow_function_gives_its_witness_in_time(clock, monkeypatch):
+def test_a_slow_function_gives_its_witness_in_time(clock):
     """The loop is (s + 1)^3 + 3 a b, which fails at a b = 8 / 3."""
-    plant = slow_plant(clock, 0.002)
-    clock.now = 0.0
+    plant = sweep.Plant.from_function(slow_plant, AB)
     result = sweep.radius(plant, budget=2)
-    assert clock.now < 3 + 600 * 0.002, "the comparison of the compiled program calls it too"
+    assert 1.9 < clock.now < 3
     assert result.summary["upper"] == pytest.approx(2**1.5 * ((8 / 3) ** 0.5 - 1), rel=5e-3)
     assert result.plot().axes and "witness" in repr(result)
 
 
 def squarings():
-    constants = {"M0": "eye(2) + [0 1; -a -b/4]/256"} | {f"M{i + 1}": f"M{i}*M{i}" for i in range(8)}
-    return sweep.Plant(A="M8", dt=1, parameters=AB, constants=constants)
+    def discretised(a, b):
+        return {"A": jnp.linalg.matrix_power(jnp.eye(2) + jnp.array([[0, 1], [-a, -b / 4]]) / 256, 256)}
+
+    return sweep.Plant.from_function(discretised, AB, dt=1)
 
 
-@pytest.mark.parametrize("budget", [1e-3, 0.5, 4])
+@pytest.mark.parametrize("budget", [1e-3, 2])
 @pytest.mark.parametrize("make", [squarings, lambda: affine_plant(random_family(np.random.default_rng(0), 10, 3))])
 def test_a_radius_ends_in_time_with_a_true_bracket(clock, make, budget):
     plant, clock.tick = make(), 1e-4
     summary = sweep.radius(plant, budget=budget).summary
     assert clock.now < budget + 1 and summary["status"] in ("budget", "closed")
-    assert 0 <= summary["lower"] <= (summary["upper"] or np.inf) and (summary["upper"] or budget < 4)
+    assert 0 <= summary["lower"] <= (summary["upper"] or np.inf) and (summary["upper"] or budget < 2)
 
 
 LAG = sweep.Plant(A=[[-1.5, -0.5], [1, 0]], B=["1 + x/2", 0], C=[0, 0.5], parameters=unit_parameters("x"))
@@ -104,7 +104,7 @@ def test_tune_ends_in_time_with_a_certified_gain(clock, budget):
 @pytest.mark.parametrize("objective", ["radius", "decay"])
 @pytest.mark.parametrize("budget", [1e-3, 1])
 def test_refine_ends_in_time_and_says_so(clock, budget, objective):
-    plant, clock.tick = sweep.Plant(A="[0 1; x y]", B="[0; 1]", parameters=unit_parameters("x", "y")), 1e-3
+    plant, clock.tick = sweep.Plant(A="[0 1; x y]", B="[0; 1]", parameters=unit_parameters("x", "y")), 5e-3
     start = sweep.Controller(law="state", gain=[1, 1])
     result = sweep.refine(plant, start, budget=budget, starts=8, objective=objective)
     summary = result.summary

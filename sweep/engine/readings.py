@@ -13,8 +13,6 @@ from typing import Any
 import numpy as np
 from flint import arb, fmpq
 
-from sweep_kernels.tracing.deadline import check_time
-
 from .exact_roots import precision
 from .rational import fraction
 
@@ -100,7 +98,6 @@ class Reading:
 
     def operate(self, op: str, *arguments: Any) -> fmpq:
         """An operation of a graph. The exponent of integer_pow is an int, and all else is fractions."""
-        check_time()
         x, self._operations = arguments[0], self._operations + 1
         try:
             if op in _RATIONAL:

@@ -1,5 +1,6 @@
 """The public description of a plant."""
 
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -75,7 +76,9 @@ class Plant:
         return self._made
 
     def __repr__(self) -> str:
-        return f"Plant({describe(self._made)}; parameters {', '.join(self._made.names) or 'none'})"
+        text = f"Plant({describe(self._made)}; parameters {', '.join(self._made.names) or 'none'})"
+        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+        return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def describe(family: Family) -> str:

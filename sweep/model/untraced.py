@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweep_kernels.design.loops import System
+from sweep_kernels.tracing.deadline import regardless
 
 from .differences import with_differences
 from .errors import InputError
@@ -34,6 +35,7 @@ def probes(parameters: tuple[Parameter, ...]) -> np.ndarray:
     return nominal + scale * np.sin(np.outer(range(_PROBES + 1), range(1, len(scale) + 1)))
 
 
+@regardless()  # A deadline must not end in the middle of a compiled program.
 def _entries(evaluate: Evaluate, shapes: dict[str, tuple[int, ...]], theta: np.ndarray, t: float = 0.0) -> np.ndarray:
     """Those of all matrices in one row; NaN where the function is undefined."""
     try:

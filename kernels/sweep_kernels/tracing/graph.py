@@ -17,6 +17,7 @@ import jax
 import numpy as np
 
 from ..linalg.entries import is_known, is_zero
+from .deadline import check_time, clock_stopped
 from .host import host_rule
 from .operations import FUNCTIONS, HIGHEST_MULTIPLIED_POWER, compute, exposed, in_jax, in_numpy, is_exact, is_partial
 from .structure import Rule, structural_rule
@@ -97,7 +98,8 @@ class Graph:
         self._fold = fold
         self._nodes: dict[tuple[Any, ...], Node] = {}
         self._bits: dict[Node, int] = {}
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+        with clock_stopped():
+            closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
         self.inputs = [
             np.array([self._node("input", (i, j)) for j in range(aval.size)], object).reshape(aval.shape)
             for i, aval in enumerate(closed.in_avals)
@@ -107,6 +109,7 @@ class Graph:
 
     def _node(self, op: str, args: tuple[Any, ...], rounded: float | None = None) -> Node:
         if (key := (op, *args)) not in self._nodes:
+            check_time()
             self._nodes[key] = Node(op, args, rounded)
         return self._nodes[key]
 
@@ -231,6 +234,7 @@ class Graph:
             return values[x] if isinstance(x, Node) else x
 
         for node in self.nodes(x for array in outputs for x in array.flat):
+            check_time()
             values[node] = operate(node.op, *map(value, node.args))
         results = [np.empty(array.shape, object) for array in outputs]
         for array, result in zip(outputs, results):

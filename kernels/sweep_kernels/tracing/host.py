@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .deadline import check_time, clock_stopped
 from .portable import portable
 from .structure import Rule, structural_rule
 from .walk import Program, scan_layout
@@ -77,6 +78,7 @@ def _loop(equation: Any, keep: Container[str]) -> Rule:
         state = arguments[second:]
         # Under vmap the test has one answer for each system, and a system that has stopped keeps its state.
         while (going := test(*arguments[:first], *state)[0]).any():
+            check_time()
             updated = body(*arguments[first:second], *state)
             if going.ndim:
                 masks = [going.reshape(going.shape + (1,) * (x.ndim - going.ndim)) for x in state]
@@ -97,6 +99,7 @@ def _scan(equation: Any, keep: Container[str]) -> Rule:
         state = arguments[initial]
         stacks = [np.empty(v.aval.shape, v.aval.dtype) for v in equation.outvars[carried:]]
         for i in range(options["length"])[:: -1 if options["reverse"] else 1]:
+            check_time()
             outputs = body(*arguments[constants], *state, *(x[i] for x in arguments[initial.stop :]))
             state = tuple(outputs[:carried])
             for stack, value in zip(stacks, outputs[carried:]):
@@ -188,6 +191,7 @@ class HostFunction:
         return HostFunction, (portable(self._closed, self._keep, _own_rule), self._structure, self._lapack)
 
 
+@clock_stopped()
 def on_host(function: Callable[..., Any], *examples: Any, lapack: bool = True) -> HostFunction:
     """Trace a function for arguments like these. Without `lapack` it does just what its compiled form does."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)

@@ -6,6 +6,9 @@ from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
+from sweep_kernels.tracing.deadline import check_time
+from sweep_kernels.tracing.operations import compute
+
 Polynomial = dict[int, int]
 """Whole coefficients by monomial. A monomial packs its exponents into _BITS bits each."""
 _BITS = 10
@@ -41,6 +44,7 @@ class Exact:
         if self.allowance < 0 or any(monomial & self._overflow for monomial in (*p, *q)):
             raise TooHard
         for a, x in q.items():
+            check_time()
             x *= sign
             for b, y in p.items():
                 total[a + b] += x * y
@@ -93,7 +97,11 @@ class Exact:
             self.divisors |= dict.fromkeys(f for f, own in x.factors.items() if own > 0 > power)
             return Rational(x.scale**power, {f: own * power for f, own in x.factors.items() if power})
         if op not in ("add", "mul", "div"):
-            raise TooHard
+            values = list(map(self.of, arguments))
+            if any(value.factors for value in values):
+                raise TooHard
+            # A function of constants, such as sqrt(2), stands at its float64 value.
+            return self.of(compute(op, *(float(value.scale) for value in values)))
         y = self.of(arguments[1])
         if op == "add":
             return self._add(x, y)

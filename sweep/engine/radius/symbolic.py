@@ -111,7 +111,7 @@ class Formulas:
                 factors[x] = None
                 if x.op == "mul":
                     pending += x.args
-                elif x.op in ("neg", "abs", "sqrt", "div", "integer_pow"):
+                elif x.op in ("neg", "abs", "sqrt", "div") or (x.op == "integer_pow" and x.args[1]):
                     pending.append(x.args[0])
         return np.array(list(factors), object)
 

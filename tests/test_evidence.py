@@ -134,6 +134,34 @@ def test_a_grid_point_on_the_border_is_not_stable():
     assert (a * b == c * c).any() and (data["stable"] == (a * b < c * c)).all()
 
 
+def tiny_but_positive(a, b, c):
+    return (a + b) - c - 2.0**-70
+
+
+@pytest.mark.parametrize(
+    ("function", "point"),
+    [
+        (lambda a, b, c: (1 - jnp.cos(a)) ** 0.25 - 1e-6, [7e-9, 0, 0]),
+        (lambda a, b, c: jnp.prod(jnp.array([tiny_but_positive(a, b, c), a])), [1, 2.0**-60, 1]),
+        (lambda a, b, c: jnp.array([[tiny_but_positive(a, b, c)]]).at[0, 0].multiply(2.0), [1, 2.0**-60, 1]),
+        (lambda a, b, c: a * a * b * b - 1, [1e-170, 2e170, 0]),
+        (lambda a, b, c: jnp.exp(((a + b) - c) * 2.0**67 - 100) - 1, [1, 2.0**-60, 1]),
+        (lambda a, b, c: jnp.exp(-a) - jnp.exp(-b), [6000, 7005, 0]),
+        (lambda a, b, c: jnp.exp(-a) - jnp.exp(-b), [6e9, 7e9, 0]),
+    ],
+)
+def test_a_positive_entry_that_float64_loses_is_not_stable(function, point):
+    plant = sweep.Plant.from_function(lambda a, b, c: {"A": function(a, b, c)}, unit_parameters(*"abc"))
+    assert sweep.verify(plant, samples=sweep.Samples(points=[point])).summary["counts"]["unstable"] == 1
+
+
+def test_a_discrete_loop_with_a_singular_e_is_ill_posed():
+    plant = sweep.Plant(A=np.eye(2) / 2, E="[1 1; 1 x]", dt=1, parameters=X)
+    assert sweep.verify(plant, samples=sweep.Samples(points=[1, 1.01, 9])).summary["counts"] == dict.fromkeys(
+        ("unstable", "stable", "invalid"), 1
+    )
+
+
 def test_typed_decimals_mean_what_was_typed():
     A = [[-0.8, 0.1, 0.7], [0.1, -0.4, 0.3], [0.7, 0.3, -1]]
     assert exactly_stable(A) and not sweep.is_stable(A)

@@ -110,6 +110,14 @@ def test_a_stored_program_is_compared_as_well(corrupt, monkeypatch):
     assert verdicts() and builds == [False]
 
 
+@pytest.mark.parametrize("entry", ["1/(a*b - 1)", "sqrt(1 - a*b)", "log(exp(-72*b))"])
+def test_the_edge_of_a_domain_raises_no_false_alarm(entry):
+    """Fused products and flushed underflows make compiled code differ from NumPy there."""
+    plant = sweep.Plant(A="-a", C=entry, parameters={name: {"range": [0.1, 1]} for name in "ab"})
+    data = sweep.verify(plant, samples=sweep.Samples(points=np.tile([[0.1, 10], [0.5, 1]], (600, 1)))).data
+    assert data["stable"][1::2].all()
+
+
 def test_the_sample_falls_in_every_lane():
     for count in (32, 33, 500, 4096, 65536):
         rows = spread_rows(count, 32)

@@ -53,12 +53,12 @@ def _crossings(polynomials: Sequence[fmpq_poly]) -> list[float]:
     return sorted(float(root.real) for root, _ in roots if root.imag == 0 and root.real > 0)
 
 
-def crossings(judge: Judge, gains: Gains, constant: np.ndarray, slope: np.ndarray) -> list[float]:
-    """For the nominal loop under the gain constant + beta slope. Empty if the loop is too large."""
+def crossings(judge: Judge, gains: Gains, constant: np.ndarray, slope: np.ndarray) -> list[float] | None:
+    """For the nominal loop under the gain constant + beta slope. None if it is too large, or ill posed."""
     region, doubling = judge.feedback.region, 1 + bool(judge.feedback.region.damping)
     degree = min(slope.shape) * doubling
     if degree * judge.feedback.order * doubling > _HIGHEST_DEGREE:
-        return []
+        return None
 
     def along_beta(source: Source) -> list[list[fmpq_poly]]:
         wiring, rows = source(Reading()), []
@@ -73,4 +73,4 @@ def crossings(judge: Judge, gains: Gains, constant: np.ndarray, slope: np.ndarra
         return rows
 
     (rows,) = judge.exactly(along_beta, judge.feedback.family.nominal[None], {**gains, "gain": constant})
-    return sorted(beta for polynomials in zip(*rows) for beta in _crossings(polynomials))
+    return sorted(beta for polynomials in zip(*rows) for beta in _crossings(polynomials)) if rows else None

@@ -93,9 +93,13 @@ def compare_rows(
     return Comparison(True, count / _ROWS)
 
 
-def compare_verdicts(host: Callable[[np.ndarray], np.ndarray], codes: np.ndarray, states: int) -> Comparison:
+def verdict_rows(states: int) -> int:
+    """How many verdicts of each kind to compare."""
+    return int(np.clip(_VERDICT_ENTRIES // states**2, 2, _VERDICT_ROWS))
+
+
+def compare_verdicts(host: Callable[[np.ndarray], np.ndarray], codes: np.ndarray, wanted: int) -> Comparison:
     """host(rows), by a method of its own, against a fast test's codes. Both are proofs, so any conflict counts."""
-    wanted = int(np.clip(_VERDICT_ENTRIES // states**2, 2, _VERDICT_ROWS))
     kinds = [np.flatnonzero(codes == code) for code in (Verdict.stable, Verdict.unstable, Verdict.invalid)]
     rows = np.concatenate([kind[spread_rows(len(kind), wanted)] for kind in kinds])
     expected = host(rows) if len(rows) else rows

@@ -15,7 +15,7 @@ from sweep_kernels.linalg.entries import is_known, is_zero
 from sweep_kernels.stability.region import loop_verdict
 from sweep_kernels.stability.verdict import DENSE_UNROLLED, SPARSE_UNROLLED, Verdict, can_unroll, unrolled_verdict
 from sweep_kernels.tracing.deadline import check_time, clock_stopped, time_left
-from sweep_kernels.tracing.graph import Graph, Unsupported, in_jax
+from sweep_kernels.tracing.graph import Graph, Node, Unsupported, in_jax
 from sweep_kernels.tracing.rounding import with_slack
 
 from ..model.feedback import Feedback
@@ -23,7 +23,7 @@ from ..model.laws import LAWS, Gains
 from ..model.precision import float64
 from . import second_pass
 from .batch import Batched, Layout
-from .guard import Comparison, compare_verdicts
+from .guard import Comparison, compare_verdicts, verdict_rows
 from .last_resort import Source, exact_matrix, source_verdict
 from .pacing import Pace
 from .readings import Reading, entrywise
@@ -34,6 +34,8 @@ _ENTRY_ROUNDINGS = 64
 """Charged to each entry of the plant. Its size is raised until so many cover its formula's error."""
 _LARGEST_GRAPH = 400_000
 """States squared times parameters. Beyond it the last resort takes the entries as float64 evaluates them."""
+_COMPARED_CALLS = 16
+"""The guard's sample for a plant that calls Python, which may be slow."""
 _ACCURATE_MATRIX = 1e-8
 """A closed loop that may be further off than this, relative to its size, is formed exactly before its poles are."""
 
@@ -44,6 +46,12 @@ def _for_each(theta: np.ndarray, gains: Gains) -> Gains:
 
 def _rows(theta: np.ndarray, gains: Gains, rows: Any) -> tuple[np.ndarray, Gains]:
     return theta[rows], {name: gain[rows] for name, gain in _for_each(theta, gains).items()}
+
+
+def _entries(plant: System, wanted: Callable[[Node], bool] = lambda _: True) -> np.ndarray:
+    """The distinct entries of a graph's plant that may not be finite."""
+    entries = (x for matrix in jax.tree.leaves(plant) for x in matrix.flat)
+    return np.array(list({x: None for x in entries if (not np.isfinite(x) if is_known(x) else wanted(x))}), object)
 
 
 def wire(feedback: Feedback, plant: System, gains: Gains) -> Wiring:
@@ -73,13 +81,16 @@ class Judge:
         # A term is a product of two entries of the plant at most.
         return 2 * _ENTRY_ROUNDINGS + family.inputs + family.outputs + self.feedback.order + 8
 
-    def _loop(self, theta: jax.Array, gains: Gains) -> tuple[Loop, System]:
-        """The loop, with sizes that cover the rounding of the plant's own formulas, and the plant."""
+    def _loop(self, theta: jax.Array, gains: Gains) -> tuple[Loop, System, System]:
+        """The loop, with sizes that cover the rounding of the plant's own formulas; the plant; and its sizes.
+
+        A size is not finite where rounding leaves it open whether the plant is defined.
+        """
         plant, slack = with_slack(self.feedback.family.system, theta)
         sizes = jax.tree.map(lambda X, bound: abs(X) + bound * (2 / _ENTRY_ROUNDINGS), plant, slack)
         loop, of_sizes = wire(self.feedback, plant, gains).loop(), wire(self.feedback, sizes, gains).loop()
         left_size = of_sizes.left if of_sizes.left_size is None else of_sizes.left_size
-        return loop._replace(right_size=of_sizes.right_size, left_size=left_size), plant
+        return loop._replace(right_size=of_sizes.right_size, left_size=left_size), plant, sizes
 
     @cached_property
     def _graph(self) -> Graph | None:
@@ -89,11 +100,11 @@ class Judge:
             return None
 
         def entries(theta: jax.Array, gains: Gains) -> tuple[Any, ...]:
-            loop, plant = self._loop(theta, gains)
+            loop, plant, sizes = self._loop(theta, gains)
             loop = feedback.region.half_plane(loop)
             if loop.left is not None:
                 raise Unsupported("a linear solve")
-            return loop.right, loop.right_size, plant
+            return loop.right, loop.right_size, plant, sizes
 
         try:
             with float64(), clock_stopped():
@@ -112,15 +123,17 @@ class Judge:
     def fast(self, theta: Sequence[jax.Array], gains: Gains) -> jax.Array:
         """The kernel: a verdict code at one point."""
         if self._graph is None:
-            loop, system = self._loop(jnp.stack(theta) if len(theta) else jnp.zeros(0), gains)
-            code, finite = loop_verdict(loop, self.feedback.region, self._roundings), all_finite(system, gains)
+            loop, plant, sizes = self._loop(jnp.stack(theta) if len(theta) else jnp.zeros(0), gains)
+            code = loop_verdict(loop, self.feedback.region, self._roundings)
+            finite, defined = all_finite(plant, gains), all_finite(sizes)
         else:
             flat = [gain.ravel() for gain in jax.tree.leaves(gains)]
-            closed, sizes, *plant = self._graph.evaluate(jax.tree.leaves(self._graph.outputs), in_jax(theta, *flat))
-            distinct = {id(x): x for matrix in plant for x in matrix.flat if not is_known(x) or not np.isfinite(x)}
-            code = unrolled_verdict(closed.tolist(), sizes.tolist(), self._roundings)
-            finite = reduce(jax.lax.bitwise_and, map(jax.lax.is_finite, distinct.values()), jnp.array(True))
-        return jnp.where(finite, code, jnp.int8(Verdict.invalid))
+            right, right_size, plant, sizes = self._graph.outputs
+            outputs = [right, right_size, _entries(plant), _entries(sizes, lambda x: x.may_fail)]
+            closed, closed_sizes, *checked = self._graph.evaluate(outputs, in_jax(theta, *flat))
+            code = unrolled_verdict(closed.tolist(), closed_sizes.tolist(), self._roundings)
+            finite, defined = (reduce(jax.lax.bitwise_and, map(jax.lax.is_finite, x), jnp.array(True)) for x in checked)
+        return jnp.where(finite, jnp.where(defined, code, jnp.int8(Verdict.undecided)), jnp.int8(Verdict.invalid))
 
     def _pieces(self, count: int, most: int) -> Iterator[slice]:
         """Rows to work on at once. A call that waits for the user's function cannot be cut short by a budget."""
@@ -142,9 +155,10 @@ class Judge:
         """The closed-loop matrices, a bound on their errors, and whether the plant and the gains are finite."""
 
         def closed(theta: jax.Array, gains: Gains) -> tuple[jax.Array, ...]:
-            loop, plant = self._loop(theta, gains)
+            loop, plant, sizes = self._loop(theta, gains)
             enclosed, finite = loop.enclosed(self._roundings), all_finite(plant, gains)
-            return jnp.where(finite, enclosed.matrix, jnp.nan), enclosed.error, finite
+            error = jnp.where(all_finite(sizes), enclosed.error, jnp.nan)
+            return jnp.where(finite, enclosed.matrix, jnp.nan), error, finite
 
         return self._on_host("matrix", closed, theta, gains)
 
@@ -222,7 +236,8 @@ class Judge:
 
     def compare(self, points: Callable[[np.ndarray], tuple[np.ndarray, Gains]], codes: np.ndarray) -> Comparison:
         """Compiled verdicts against the second pass. points(rows) gives the parameters and gains of some."""
-        return compare_verdicts(lambda rows: self._second_pass(*points(rows)), codes, self.feedback.order)
+        rows = _COMPARED_CALLS if self.feedback.family.calls_python else verdict_rows(self.feedback.order)
+        return compare_verdicts(lambda rows: self._second_pass(*points(rows)), codes, rows)
 
     @cached_property
     def _probe(self) -> Batched:

@@ -14,7 +14,7 @@ from sweep_kernels.stability.verdict import Verdict
 from sweep_kernels.tracing.deadline import check_time
 
 from . import exact_roots, rational
-from .readings import Reading, Undefined, entrywise
+from .readings import OutOfRange, Reading, Undefined, entrywise
 
 LARGEST_BLOCK = 300
 """Of states that all act on each other. The exact polynomial of so many takes about a minute."""
@@ -87,11 +87,13 @@ def _verdict(source: Source, region: Region) -> Verdict:
 
 
 def source_verdict(source: Source, region: Region) -> Verdict:
-    """Undecided only if the loop is too large, or its verdict hangs on digits that were lost before it got here."""
+    """Undecided only if the loop or a value is too large, or the verdict hangs on digits that were already lost."""
     try:
         return _verdict(source, region)
     except Undefined:
         return Verdict.invalid
+    except OutOfRange:
+        return Verdict.undecided
 
 
 def exact_matrix(source: Source) -> np.ndarray | float:
@@ -99,7 +101,7 @@ def exact_matrix(source: Source) -> np.ndarray | float:
     try:
         matrix = rational.solved(*rational.pencil(source(Reading())))
         return np.nan if matrix is None else np.array([[int(x.p) / int(x.q) for x in row] for row in matrix.tolist()])
-    except (Undefined, OverflowError):
+    except (Undefined, OutOfRange, OverflowError):
         return np.nan
 
 

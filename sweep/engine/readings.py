@@ -27,12 +27,16 @@ _FUNCTION_NUDGE = fmpq(1, 2**128)
 _PRECISIONS = (320, 1500, 6000)
 _LONGEST_BITS = 40_000
 """A longer fraction is rounded like the value of a function, since each squaring would double its length."""
-_FARTHEST_EXPONENT = 8000
-"""Values are held within this many binary orders of 1, far beyond the range of float64."""
+_FARTHEST_EXPONENT = 2**20
+"""In binary orders from 1."""
 
 
 class Undefined(Exception):
     """A formula has no real value here."""
+
+
+class OutOfRange(Exception):
+    """A value is too large or too small to be written as a fraction."""
 
 
 _RATIONAL: dict[str, Callable[..., fmpq]] = {
@@ -50,8 +54,9 @@ _FUNCTIONS: dict[str, Callable[..., arb]] = {"pow": pow, "integer_pow": pow}
 
 def _value(ball: arb) -> fmpq:
     mantissa, exponent = ball.mid().man_exp()
-    length = mantissa.bit_length()
-    return mantissa * fmpq(2) ** (max(min(int(exponent) + length, _FARTHEST_EXPONENT), -_FARTHEST_EXPONENT) - length)
+    if abs(exponent) > _FARTHEST_EXPONENT:
+        raise OutOfRange
+    return mantissa * fmpq(2) ** int(exponent)
 
 
 class Reading:

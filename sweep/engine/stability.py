@@ -18,7 +18,7 @@ from sweep_kernels.tolerances import EPS
 
 from . import second_pass
 from .batch import Batched, Layout, layout_for
-from .guard import Comparison, compare_verdicts
+from .guard import Comparison, compare_verdicts, verdict_rows
 from .last_resort import exact_verdict
 from .runtime import find_devices, in_parallel
 
@@ -71,7 +71,7 @@ def fast_verdicts(A: np.ndarray) -> np.ndarray:
             # The fast test does not look for entries that are not finite. It only never calls them stable.
             return np.where((found := _second_verdicts(A[rows])) == Verdict.invalid, Verdict.unstable, found)
 
-        return compare_verdicts(host, codes, n)
+        return compare_verdicts(host, codes, verdict_rows(n))
 
     return Batched(
         "verdict", lambda X, _: verdict(X), verdict_layout(n), small_stack(n), patience=2.0, compare=compare

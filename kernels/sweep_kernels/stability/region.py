@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 
 from ..design.loops import Loop
-from ..linalg.basic import Matrix, Scalar
+from ..linalg.basic import Matrix, Scalar, all_finite
 from .verdict import Verdict, verdict
 
 
@@ -79,4 +79,7 @@ def loop_verdict(loop: Loop, region: Region, roundings: int) -> Scalar:
     for part in region.loops(loop):
         new = verdict(*part.enclosed(roundings))
         code = jnp.where((code == Verdict.unstable) | (new == Verdict.stable), code, new)
+    if region.dt and loop.left is not None:
+        # The bilinear map takes the infinite pole of an ill-posed loop for an unstable one.
+        return jnp.where(all_finite(loop.enclosed(roundings).sizes), code, jnp.int8(Verdict.undecided))
     return code

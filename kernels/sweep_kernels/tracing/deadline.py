@@ -54,7 +54,7 @@ def within(seconds: float) -> Iterator[None]:
 @contextmanager
 def regardless() -> Iterator[None]:
     """For the little work without which there is no answer. It uses up time, but is not cut short."""
-    with _under(_Limit(math.inf, _limit.get())):
+    with _under((outer := _limit.get()) and _Limit(math.inf, outer)):
         yield
 
 

@@ -17,8 +17,11 @@ from ..tolerances import EPS, TINY
 from .walk import Program
 
 _LIBRARY = 16.0
-"""The slack of an elementary function, relative to its result. An operation with no rule here is taken for one."""
+"""The slack of an elementary function, relative to its result."""
 _UNDERFLOW = TINY / EPS
+_SMALLEST = 2.0**-1020
+_FIRST_ORDER = 2.0**-10
+"""The largest change of an argument, relative to where its function bends, that a slope accounts for."""
 _MOVES = (
     "copy copy_p stop_gradient optimization_barrier reshape squeeze expand_dims transpose rev concatenate stack "
     "unstack split tile slice broadcast_in_dim pad dynamic_slice dynamic_update_slice select_n gather"
@@ -32,19 +35,37 @@ class _Rounded(NamedTuple):
 
 
 def _clearance(x: Any, slack: Any) -> Any:
-    """How far x is sure to be above zero; a tiny divisor if it may not be."""
-    return jnp.maximum(x - EPS * slack, TINY)
+    """How far x is sure to be above zero. As a divisor of its slack, it gives 0 for an exact x and inf if in doubt."""
+    return jnp.maximum(x - EPS * slack, jnp.maximum(_SMALLEST - slack, 0))
+
+
+def _bending(change: Any) -> Any:
+    """A factor that is about 1 while a slope accounts for this change, and infinite once it does not."""
+    return 1 / jnp.maximum(1 - change * (1 / _FIRST_ORDER), 0)
+
+
+def _underflow(z: Any) -> float:
+    """Arrays are not charged for it, since that would fill in their zeros."""
+    return 0.0 if np.ndim(z) else _UNDERFLOW
 
 
 def _integer_power(x: _Rounded, z: Any, power: int) -> Any:
     if power > 0:
-        return power * ((abs(x.value) + EPS * x.slack) ** (power - 1) * x.slack + abs(z))
-    return -power * abs(z) * (x.slack / _clearance(abs(x.value), x.slack) + 1)
+        return power * ((abs(x.value) + EPS * x.slack) ** (power - 1) * x.slack + abs(z)) + _underflow(z)
+    relative = -power * x.slack / _clearance(abs(x.value), x.slack)
+    return (abs(z) + TINY) * (relative * _bending(EPS * relative) - power)
 
 
 def _power(x: _Rounded, y: _Rounded, z: Any) -> Any:
     by_base = abs(y.value) * x.slack / _clearance(abs(x.value), x.slack)
-    return (abs(z) + TINY) * (by_base + abs(jnp.log(abs(x.value) + TINY)) * y.slack + _LIBRARY)
+    relative = by_base + abs(jnp.log(abs(x.value) + _SMALLEST)) * y.slack
+    return (abs(z) + TINY) * (relative * _bending(EPS * relative) + _LIBRARY) + _UNDERFLOW
+
+
+def _without_rule(inputs: list[_Rounded], z: Any) -> Any:
+    """The result is taken to be as doubtful as all the inputs together. That is no bound for, say, a linear solve."""
+    relative = sum(jnp.sum(x.slack / _clearance(abs(x.value), x.slack)) for x in inputs if x.slack is not None)
+    return jax.tree.map(lambda value: abs(value) * (_LIBRARY + relative), z)
 
 
 def _extreme(choose: Callable[..., Any], x: _Rounded, y: _Rounded) -> Any:
@@ -55,16 +76,16 @@ def _extreme(choose: Callable[..., Any], x: _Rounded, y: _Rounded) -> Any:
 
 _SLOPES: dict[str, Callable[[_Rounded, Any], Any]] = {
     **dict.fromkeys(("sin", "cos", "atan", "tanh", "logistic", "asinh", "erf"), lambda x, z: 1.0),
-    **dict.fromkeys(("sinh", "cosh", "expm1"), lambda x, z: 1 + abs(z)),
+    **dict.fromkeys(("sinh", "cosh", "expm1"), lambda x, z: (1 + abs(z)) * _bending(EPS * x.slack)),
     **dict.fromkeys(("asin", "acos"), lambda x, z: 1 / jnp.sqrt(_clearance(1 - abs(x.value), x.slack))),
-    **dict.fromkeys(("exp", "exp2"), lambda x, z: abs(z)),
-    "tan": lambda x, z: 1 + z * z,
+    **dict.fromkeys(("exp", "exp2"), lambda x, z: (abs(z) + TINY) * _bending(EPS * x.slack)),
+    "tan": lambda x, z: (1 + z * z) * _bending(EPS * x.slack * (1 + abs(z))),
     "sqrt": lambda x, z: 1 / jnp.sqrt(_clearance(x.value, x.slack)),
     "rsqrt": lambda x, z: z / _clearance(x.value, x.slack),
     "log": lambda x, z: 1 / _clearance(x.value, x.slack),
     "log1p": lambda x, z: 1 / _clearance(1 + x.value, x.slack),
 }
-"""Bounds on the slope of z = f(x) near x. They are huge where x may be at the edge of the domain."""
+"""Bounds on the slope of z = f(x) near x. They are infinite where x may be at the edge of the domain."""
 
 
 def _slack(equation: Any, inputs: list[_Rounded], z: Any) -> Any:
@@ -84,8 +105,10 @@ def _slack(equation: Any, inputs: list[_Rounded], z: Any) -> Any:
             moved = same(*(value if slack is None else slack for value, slack in inputs))
             # A gather out of range gives its fill value, which may be negative.
             return abs(moved) if name == "gather" else moved
-        case "apart" | "provided":
-            return jnp.broadcast_to(x.slack, z[0].shape)
+        case "apart":
+            return x.slack
+        case "provided":
+            return same(x.slack, y.slack)
         case "neg" | "abs" if x.slack is not None:
             return x.slack
         case "convert_element_type" if x.slack is not None:
@@ -93,9 +116,9 @@ def _slack(equation: Any, inputs: list[_Rounded], z: Any) -> Any:
         case "add" | "add_any" | "sub":
             return x.slack + y.slack + abs(z)
         case "mul":
-            return (abs(x.value) + EPS * x.slack) * y.slack + abs(y.value) * x.slack + abs(z)
+            return (abs(x.value) + EPS * x.slack) * y.slack + abs(y.value) * x.slack + abs(z) + _underflow(z)
         case "div":
-            return (x.slack + abs(z) * y.slack) / _clearance(abs(y.value), y.slack) + abs(z)
+            return (x.slack + abs(z) * y.slack) / _clearance(abs(y.value), y.slack) + abs(z) + _underflow(z)
         case "integer_pow" | "square":
             return _integer_power(x, z, equation.params.get("y", 2))
         case "pow" if y.slack is not None:
@@ -114,7 +137,7 @@ def _slack(equation: Any, inputs: list[_Rounded], z: Any) -> Any:
             return same(summed(x, count), abs(y.value)) + same(abs(x.value) + EPS * x.slack, y.slack)
         case _ if name in _SLOPES:
             return _SLOPES[name](x, z) * x.slack + _LIBRARY * abs(z) + _UNDERFLOW * name.startswith("exp")
-    return jax.tree.map(lambda value: _LIBRARY * abs(value), z)
+    return _without_rule(inputs, z)
 
 
 def _given(value: Any) -> _Rounded:

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from sweep_kernels.tracing.deadline import OutOfTime, regardless, time_left, wit
 
 from ...model.laws import Gains
 from ..judge import Judge
+from ..readings import OutOfRange
 from .symbolic import Formulas, TooLate, Unprovable
 
 _FIRST_SHELL = 2.0**-10
@@ -101,8 +103,9 @@ class Loops:
         failing = _failing(codes)
         if isinstance(formulas, Formulas):
             for i in np.flatnonzero(~failing):
-                before, after = (formulas.exact_signs(*self.at(owner[i], share * delta[i])) for share in (0, 1))
-                failing[i] = before != after
+                with suppress(OutOfRange):
+                    before, after = (formulas.exact_signs(*self.at(owner[i], share * delta[i])) for share in (0, 1))
+                    failing[i] = before != after
         return failing
 
     def crossings(self, owner: np.ndarray, directions: np.ndarray, distances: np.ndarray, halvings: int) -> np.ndarray:

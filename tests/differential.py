@@ -14,7 +14,7 @@ import sympy
 
 import sweep
 from oracles import exactly_stable
-from random_studies import PARAMETERS, ROUNDED_KINDS, draw, exact
+from random_studies import PARAMETERS, ROUNDED_KINDS, STUDIES_OF_A_PLANT, draw, exact
 
 NOMINAL = np.array([parameter["nominal"] for parameter in PARAMETERS.values()])
 COMPILED = 1100
@@ -31,8 +31,9 @@ def points_of(study, rng):
     for _ in range(52):
         middle = (low + high) / 2
         low, high = (middle, high) if study.roughly_stable(start + middle * (end - start)) else (low, middle)
-    # Where a formula ends, or its values are only known rounded, the border is no sharper than float64 makes it.
+    # Where a formula ends or blows up, or is only known rounded, the border is no sharper than float64 makes it.
     at_edge = study.truth(start + (high + 1e-9) * (end - start)) == "invalid"
+    at_edge |= not abs(study.rough_poles(start + low * (end - start))).max() < 1e9 * abs(study.rough_poles(start)).max()
     nearest = -9 if study.kind in ROUNDED_KINDS or at_edge else -16
     offsets = np.outer(10 ** np.linspace(nearest, -3, 4), [-1, 1]).reshape(-1, 1)
     return np.concatenate([anywhere[:6], [start, end], start + (low + offsets) * (end - start)])
@@ -85,7 +86,10 @@ def check(seed, *, twinned=True, compiled=True, radius=True):
     warnings.simplefilter("ignore")
     study, rng = draw(seed), np.random.default_rng([seed, 1])
     plant, points = study.plant(), points_of(study, rng)
-    truth, twin = list(map(study.truth, points)), study.in_other_units(rng, 40)
+    truth, twin = (
+        list(map(study.truth, points)),
+        study.in_other_units(np.random.default_rng(seed // STUDIES_OF_A_PLANT), 40),
+    )
     found = {"on the host": verdicts(study, plant, points)}
     if twinned:
         found["in other units"] = verdicts(twin, copy.deepcopy(twin.plant()), points)
@@ -109,11 +113,12 @@ def main(first, last):
     totals = Counter()
     for seed in range(first, last):
         try:
-            totals += check(seed, twinned=seed % 5 == 0, compiled=seed % 5 == 2, radius=seed % 37 == 3)
+            plant = seed // STUDIES_OF_A_PLANT
+            totals += check(seed, twinned=plant % 5 == 0, compiled=plant % 5 == 2, radius=seed % 41 == 3)
         except Exception:
             totals["failed"] += 1
             print(f"seed {seed}: {traceback.format_exc(-2)}", flush=True)
-        if seed % 50 == 49 or seed == last - 1:
+        if seed % 200 == 199 or seed == last - 1:
             print(f"up to seed {seed}: {dict(totals)}", flush=True)
     return bool(totals["failed"])
 

@@ -19,6 +19,8 @@ FORMULAS = [
 ARGUMENTS = ["a", "a*b + 0.5", "a - b/2", "a/(2 + b*b)"]
 KINDS = ["text", "diagonal E", "dense E", "mass", "polynomial", "jax", "numpy", "control"]
 LAWS = [None, "state", "output", "derivative", "pd", "integral"]
+STUDIES_OF_A_PLANT = 4
+"""Consecutive seeds share a plant, since tracing it is most of the work. Each has its own gains and samples."""
 ROUNDED_KINDS = ("numpy", "control")
 """Their entries are known only as float64 computes them."""
 exact = np.frompyfunc(fraction, 1, 1)
@@ -117,14 +119,17 @@ class Study:
     def circle(self):
         return np.exp(-self.region.get("decay", 0) * self.dt)
 
-    def roughly_stable(self, point):
-        """In floats: good enough to find the border."""
+    def rough_poles(self, point):
         with np.errstate(all="ignore"):
             try:
                 found = self.matrices([_evaluate(formula, np, *point) for formula in self.formulas])
-                poles = np.linalg.eigvals(self._closed(found, np.array))
+                return np.linalg.eigvals(self._closed(found, np.array))
             except (ZeroDivisionError, np.linalg.LinAlgError):
-                return False
+                return np.array([np.nan])
+
+    def roughly_stable(self, point):
+        """In floats: good enough to find the border."""
+        poles = self.rough_poles(point)
         if self.dt:
             return (abs(poles) < self.circle).all()
         return (
@@ -212,7 +217,8 @@ def _layers(rng, kind, n, m, p, count, *, discrete):
 
 
 def draw(seed):
-    """Kinds, laws and formulas take turns, so that a few dozen seeds cover them all."""
+    """Kinds, laws and formulas take turns, so that a few dozen plants cover them all."""
+    own, seed = np.random.default_rng([seed, 2]), seed // STUDIES_OF_A_PLANT
     rng = np.random.default_rng(seed)
     kind, law = KINDS[seed % len(KINDS)], LAWS[(seed + seed // 24) % len(LAWS)]
     law = None if kind == "polynomial" else law
@@ -227,10 +233,10 @@ def draw(seed):
 
     shape = (m, p if law in ("output", "integral") else n)
     names = ["gain"] * bool(law) + ["derivative_gain"] * (law == "pd")
-    gains = {name: _short(rng.standard_normal(shape) / 4 / n**0.5) for name in names}
+    gains = {name: _short(own.standard_normal(shape) / 4 / n**0.5) for name in names}
     if law == "integral":
         static = layers.get("D", [0])[0] - layers["C"][0] @ np.linalg.pinv(layers["A"][0]) @ layers["B"][0]
-        gains["gain"] = _short(-0.25 * np.linalg.pinv(static).clip(-50, 50))
+        gains["gain"] = _short(-own.uniform(0.1, 0.4) * np.linalg.pinv(static).clip(-50, 50))
     regions = [{}, {}, {"decay": 0.125}, {"damping": 0.375}, {"decay": 0.0625, "damping": 0.25}]
     region = regions[rng.integers(3 if discrete or n > 4 else 5)]
     study = Study(kind, formulas, layers, law, gains, region, 0.5 if discrete else None)

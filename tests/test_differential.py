@@ -3,7 +3,7 @@ import pytest
 import differential
 import random_studies
 
-SEEDS = range(21)
+SEEDS = [plant * random_studies.STUDIES_OF_A_PLANT for plant in range(21)]
 
 
 def test_the_seeds_cover_every_formula_kind_and_law():

@@ -67,6 +67,7 @@ def slow_plant(a, b):
 def test_a_slow_function_gives_its_witness_in_time(clock):
     """The loop is (s + 1)^3 + 3 a b, which fails at a b = 8 / 3."""
     plant = sweep.Plant.from_function(slow_plant, AB)
+    clock.always = True
     result = sweep.radius(plant, budget=2)
     assert 1.9 < clock.now < 3
     assert result.summary["upper"] == pytest.approx(2**1.5 * ((8 / 3) ** 0.5 - 1), rel=5e-3)
@@ -98,7 +99,8 @@ def test_tune_ends_in_time_with_a_certified_gain(clock, budget):
     result = sweep.tune(LAG, sweep.Controller(law="integral"), budget=budget)
     summary = result.summary
     assert clock.now < budget + 1 and 0 < summary["beta"] <= 1 / 3 and result.plot().axes
-    assert summary["stable_intervals"][-1][1] <= 1.5
+    assert summary["stable_intervals"][-1][1] <= 1.5 and 0.32 < summary["beta_max"] <= 1 / 3
+    assert "cut the search short" in repr(result) or summary["stable_intervals"][-1][1] > 1.48
 
 
 @pytest.mark.parametrize("objective", ["radius", "decay"])

@@ -118,11 +118,11 @@ def _tune(s: Summary) -> Answer:
         ("really stable", _intervals(s["stable_intervals"])),
     ]
     if s["beta"] is None:
-        return Answer("Tuning", f"No β could be certified. {s['reason']}", facts, [], [])
+        return Answer("Tuning", f"No β could be certified. {s['reason']}", facts, [], s.get("warnings", []))
     stable = f"{percent(s['share_stable'])} of {s['samples']:,} samples stable"
     facts.append(("over the family", f"{stable}; worst decay rate {number(s['worst_decay'])}"))
     sentence = f"β = {number(s['beta'])} is the certified choice that suits the family best."
-    return Answer("Tuning", sentence, facts, _gain_grids(s), [])
+    return Answer("Tuning", sentence, facts, _gain_grids(s), s.get("warnings", []))
 
 
 def _refine(s: Summary) -> Answer:

@@ -11,9 +11,11 @@ from sweep_kernels.design.loops import fragility
 from sweep_kernels.design.result import design_warnings, reasons
 from sweep_kernels.design.status import FRAGILITY_WARNINGS, Fragility
 from sweep_kernels.stability.verdict import Verdict
+from sweep_kernels.tracing.deadline import within
 from sweep_kernels.tracing.host import on_host
 
 from ..engine.designs import stabilize_family
+from ..engine.pacing import Stopwatch
 from ..engine.radius.bracket import bracket
 from ..engine.settling.problem import take
 from ..engine.store import Outcome
@@ -43,7 +45,10 @@ def _select(context: Context, design: Design) -> tuple[Design, dict[str, Any]]:
         raise PlacedError("select", f"it is {select}, but there are only {len(gains)} gains, counted from 0.")
     if context.family.parameters and len(gains) > 1 and (select == "robust" or "radius" in context.study.stages):
         keys = context.study.stages.get("radius", BallKeys())
-        found = bracket(context.loops({"gain": gains}, keys.norm), keys, context.reporter("ranking the gains"))
+        with within(keys.budget):
+            watch, loops = Stopwatch(), context.loops({"gain": gains}, keys.norm)
+            found = bracket(loops, keys, context.reporter("ranking the gains"), keys.budget / 2)
+            context.spent_on_ranking = min(watch.seconds, keys.budget)
         if found.interrupted:
             raise KeyboardInterrupt
         order = np.argsort(-found.assured, kind="stable")

@@ -26,7 +26,8 @@ _GRID = np.geomspace(1e-6, 1e4, 2048)
 """Relative to the rate near which the test changes."""
 _BEYOND = 10 ** np.geomspace(0.1, 200, 64)
 """Factors past an end of the grid, for an interval that reaches it."""
-_COARSEST_STRIDE = 128
+_KNOWN_STRIDE = 89
+"""Where the crossings are known, so sparse a part of the grid is enough. It includes both ends."""
 _ZOOMS, _ZOOM_POINTS = 4, 256
 _BESIDE = 1e-7
 _AFFINE = 1e-9
@@ -34,18 +35,10 @@ _CANDIDATES = 32
 _INSIDE = 0.99
 _SCAN_SHARE, _FAMILY_SHARE = 0.4, 0.6
 """Of the budget that is left: for the intervals, and then for the samples. The radii get the rest."""
+_CUT_SHORT = "The budget cut the search short, so more values of β may be stable than are shown."
 
 Condition = Callable[[np.ndarray], np.ndarray]
 """For each beta: 1 if it holds, 0 if not, and NaN if the gain is beyond float64."""
-
-
-def _sampled(betas: np.ndarray, holds: Condition) -> tuple[np.ndarray, np.ndarray]:
-    """The condition at as many of these as the time allows, spread over them all."""
-    index = np.arange(len(betas))
-    order = np.argsort(-np.gcd(index, _COARSEST_STRIDE) - _COARSEST_STRIDE * (index == index[-1]), kind="stable")
-    values = np.concatenate(leading_part(lambda rows: holds(betas[order[rows]]), len(betas), time_left() / 2))
-    done = np.argsort(order[: len(values)])
-    return betas[order[done]], values[done] == 1
 
 
 def _outwards(end: float, factors: np.ndarray, holds: Condition) -> list[float]:
@@ -62,13 +55,13 @@ def _outwards(end: float, factors: np.ndarray, holds: Condition) -> list[float]:
     return [end, end]
 
 
-def _intervals(betas: np.ndarray, holds: Condition) -> list[list[float]]:
-    """Where a condition holds, each end taken from within."""
-    betas, values = _sampled(betas, holds)
+def _intervals(betas: np.ndarray, values: np.ndarray, holds: Condition) -> list[list[float]]:
+    """Where a condition holds, each end taken from within. `values` has it at the first of these betas, or at all."""
     changes = np.flatnonzero(np.diff(values))
     ends = [betas[[i, i + 1] if values[i] else [i + 1, i]] for i in changes]
     before = [_outwards(betas[0], 1 / _BEYOND, holds)] if values[0] else []
-    after = [_outwards(betas[-1], _BEYOND, holds)] if values[-1] else []
+    last = betas[len(values) - 1]
+    after = [_outwards(last, _BEYOND, holds) if len(values) == len(betas) else [last, last]] if values[-1] else []
     inside, outside = np.reshape([*before, *ends, *after], (-1, 2)).T
     rows = np.flatnonzero(inside != outside)
     with for_at_most(time_left()):
@@ -80,15 +73,18 @@ def _intervals(betas: np.ndarray, holds: Condition) -> list[list[float]]:
     return inside.reshape(-1, 2).tolist()
 
 
-def _round_crossings(context: Context, gain: Callable[[np.ndarray], np.ndarray], rate: float) -> np.ndarray:
-    """If the gain is affine in beta: points on either side of each change of stability, however close two are."""
-    found: list[float] = []
-    with for_at_most(time_left() / 4):
+def _to_test(context: Context, gain: Callable[[np.ndarray], np.ndarray], rate: float) -> np.ndarray:
+    """The grid; or if the gain is affine in beta, points beside each change of stability, however close two are."""
+    found, grid = None, rate * _GRID
+    with for_at_most(time_left() / 3):
         constant, near, far = gain(rate * np.array([0.0, 1.0, 8.0]))
         if abs(far - constant - 8 * (near - constant)).max() <= _AFFINE * abs(far).max():
             found = crossings(context.judge, context.gains, constant, (near - constant) / rate)
+    if found is None:
+        return grid
     betas = np.array([beta for beta in found if 1 / _BEYOND[-1] < beta / rate < _BEYOND[-1]])
-    return np.concatenate([betas * (1 - _BESIDE), betas * (1 + _BESIDE), np.sqrt(betas[1:]) * np.sqrt(betas[:-1])])
+    beside = [betas * (1 - _BESIDE), betas * (1 + _BESIDE), np.sqrt(betas[1:]) * np.sqrt(betas[:-1])]
+    return np.union1d(grid[::_KNOWN_STRIDE], np.concatenate(beside))
 
 
 def _candidates(betas: np.ndarray, certified: list[list[float]], stable: list[list[float]]) -> np.ndarray:
@@ -152,6 +148,7 @@ def _run(context: Context, keys: TuneKeys) -> Outcome:
             "certified_intervals": [],
             "stable_intervals": [],
             "status": Status(obstacle // 10).name,
+            "warnings": [],
         }
         return Outcome(
             summary | {"reason": Reason(obstacle).advice} | context.describe_gains(None), context.dataset({})
@@ -170,21 +167,26 @@ def _run(context: Context, keys: TuneKeys) -> Outcome:
         codes = judge.careful(np.tile(family.nominal, (len(K), 1)), context.gains | {"gain": K})
         return np.where(np.isfinite(K).all((1, 2)), codes == Verdict.stable, np.nan)
 
+    def holds(betas: np.ndarray) -> np.ndarray:
+        return nominally_stable(at(betas)[1])
+
     grid = rate * _GRID
     with within(_SCAN_SHARE * keys.budget):
         with within(time_left() / 3):
-            certified = _intervals(grid, lambda betas: at(betas)[0] < 1)
-        special = _round_crossings(context, lambda betas: at(betas)[1], rate)
-        stable = _intervals(np.union1d(grid, special), lambda betas: nominally_stable(at(betas)[1]))
+            certified = _intervals(grid, tests < 1, lambda betas: at(betas)[0] < 1)
+        betas = _to_test(context, lambda betas: at(betas)[1], rate)
+        values = np.concatenate(leading_part(lambda rows: holds(betas[rows]), len(betas), time_left() / 2)) == 1
+        stable = _intervals(betas, values, holds)
+        cut_short = len(values) < len(betas) or np.isin([*certified, *stable], grid[[0, -1]]).any()
     candidates = _candidates(grid, certified, stable)
     with regardless():
         test, K = at(candidates)
         usable = (test < 1) & (nominally_stable(K) == 1)
 
     theta = context.sampler.fewer(keys.count).all_points()
-    holds, decay = _over_family(context, theta, K, _FAMILY_SHARE * (keys.budget - watch.seconds))
-    share, worst = holds.mean(1), np.fmin.reduce(decay, axis=1)
-    worst_stable = np.where(share > 0, np.where(holds, decay, np.inf).min(1), -np.inf)
+    works, decay = _over_family(context, theta, K, _FAMILY_SHARE * (keys.budget - watch.seconds))
+    share, worst = works.mean(1), np.fmin.reduce(decay, axis=1)
+    worst_stable = np.where(share > 0, np.where(works, decay, np.inf).min(1), -np.inf)
     variables: dict[str, Any] = {
         "test": ("beta", test),
         "share_stable": ("beta", share),
@@ -208,9 +210,11 @@ def _run(context: Context, keys: TuneKeys) -> Outcome:
         "beta_max": certified[-1][1] if certified else None,
         "status": Status(reason // 10).name,
         "reason": reason.advice,
-        "samples": holds.shape[1],
+        "samples": works.shape[1],
         "share_stable": gains and share[chosen],
         "worst_decay": gains and worst[chosen],
+        "warnings": ["The budget cut the search short, so more values of β may be stable than are shown."]
+        * int(cut_short),
     }
     return Outcome(
         summary | context.describe_gains(gains),

@@ -3,13 +3,16 @@ VENV ?= .venv
 SEEDS ?= 0 2000
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all test-oldest differential lint bench results
+.PHONY: demo test test-slow test-all test-oldest differential lint bench results
 
 demo: $(VENV)/.installed
 	$(BIN)/sweep demo
 
 test: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-slow: $(VENV)/.installed-test
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 test-all: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2 --dist worksteal

@@ -26,10 +26,10 @@ def seconds(work: Callable[[], Any], repeats: int = 3) -> float:
 def compare(
     case: str, ours: Callable[[], Any], count: int, peer: Callable[[], float], target: float | None, repeats: int = 3
 ) -> Row:
-    """peer() gives its seconds for one system. Our first run is not timed, but its compiling is listed."""
-    before = compiler.programs.seconds
+    """peer() gives its seconds for one system. Our first run is not timed, but its compiling and guard are listed."""
+    before = compiler.programs.seconds, compiler.Program.comparing
     ours()
-    compiling = compiler.programs.seconds - before
+    compiling, guarding = compiler.programs.seconds - before[0], compiler.Program.comparing - before[1]
     each, theirs = seconds(ours, repeats) / count, peer()
     return {
         "case": case,
@@ -38,6 +38,7 @@ def compare(
         "ratio": theirs / each,
         "target": target,
         "compile, s": compiling,
+        "guard, s": guarding,
     }
 
 

@@ -213,8 +213,7 @@ def _run(context: Context, keys: TuneKeys) -> Outcome:
         "samples": works.shape[1],
         "share_stable": gains and share[chosen],
         "worst_decay": gains and worst[chosen],
-        "warnings": ["The budget cut the search short, so more values of β may be stable than are shown."]
-        * int(cut_short),
+        "warnings": [_CUT_SHORT] if cut_short else [],
     }
     return Outcome(
         summary | context.describe_gains(gains),

@@ -70,8 +70,10 @@ class Pace:
         start = 0
         while start < count:
             check_time()
-            size, watch = min(self._size, most, count - start), Stopwatch()
+            size, started = min(self._size, most, count - start), time.monotonic()
             yield slice(start, start + size)
-            fitting = max(int(size * _PIECE_SECONDS / watch.seconds), 1)
-            self._size = fitting if watch.seconds > _PIECE_SECONDS else max(self._size, fitting)
+            # By the real clock: a piece during which the budget's stood still would seem to have cost nothing.
+            seconds = max(time.monotonic() - started, 1e-6)
+            fitting = max(int(size * _PIECE_SECONDS / seconds), 1)
+            self._size = fitting if seconds > _PIECE_SECONDS else max(self._size, fitting)
             start += size

@@ -112,7 +112,7 @@ def structural_rule(equation: Any) -> Rule | None:
             return lambda x, at, update: _update(
                 x, update.reshape(window_shape(equation)), *window_corner(equation, at)
             )
-        case "dot_general" if all(x.aval.dtype == output.dtype for x in equation.invars):
+        case "dot_general" if np.result_type(*(x.aval.dtype for x in equation.invars)) == output.dtype:
             return _contract(equation)
         case "reduce_sum":
             return lambda x: np.add.reduce(x, options["axes"], keepdims=True).reshape(output.shape)

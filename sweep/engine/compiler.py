@@ -17,7 +17,6 @@ from sweep_kernels.tracing.deadline import clock_stopped
 from sweep_kernels.tracing.host import HostFunction, on_host
 
 from . import cache
-from .fusion import wide_fusions
 from .guard import Comparison
 
 _WITH_PRODUCTS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
@@ -50,8 +49,7 @@ def _compile(function: Callable[..., Any], arguments: Any, device: Any, options:
     lowered = jax.jit(function, out_shardings=sharding).lower(*shapes)
     if options is not None and device.platform == "cpu":
         try:
-            with wide_fusions():
-                return lowered.compile(options | ({} if _WRONG_WHEN_WIDE.search(lowered.as_text()) else _WIDE_VECTORS))
+            return lowered.compile(options | ({} if _WRONG_WHEN_WIDE.search(lowered.as_text()) else _WIDE_VECTORS))
         except jax.errors.JaxRuntimeError as error:
             if "option" not in str(error):
                 raise

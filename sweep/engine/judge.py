@@ -12,6 +12,7 @@ import numpy as np
 from sweep_kernels.design.loops import Loop, System, Wiring
 from sweep_kernels.linalg.basic import all_finite
 from sweep_kernels.linalg.entries import is_known, is_zero
+from sweep_kernels.linalg.stages import stored
 from sweep_kernels.stability.region import loop_verdict
 from sweep_kernels.stability.verdict import DENSE_UNROLLED, SPARSE_UNROLLED, Verdict, can_unroll, unrolled_verdict
 from sweep_kernels.tracing.deadline import check_time, clock_stopped, time_left
@@ -32,6 +33,8 @@ from .stability import closed_verdicts, small_stack, verdict_layout
 
 _ENTRY_ROUNDINGS = 64
 """Charged to each entry of the plant. Its size is raised until so many cover its formula's error."""
+_FORMULAS_IN_ONE_STAGE = 500
+"""With more operations than this, the sizes of a loop's entries are stored before the unrolled test reads them."""
 _LARGEST_GRAPH = 400_000
 """States squared times parameters. Beyond it the last resort takes the entries as float64 evaluates them."""
 _COMPARED_CALLS = 16
@@ -116,7 +119,7 @@ class Judge:
     @cached_property
     def layout(self) -> Layout:
         if self._graph is not None:
-            return Layout("leading", 2**16 if self.feedback.order <= 4 else 2**14)
+            return Layout("leading", 2**16) if self.feedback.order <= 4 else Layout("leading", 2**14)
         n = self.feedback.order * (2 if self.feedback.region.damping else 1)
         return Layout("lanes", 256, 16) if n <= DENSE_UNROLLED else verdict_layout(n)
 
@@ -130,8 +133,9 @@ class Judge:
             flat = [gain.ravel() for gain in jax.tree.leaves(gains)]
             right, right_size, plant, sizes = self._graph.outputs
             outputs = [right, right_size, _entries(plant), _entries(sizes, lambda x: x.may_fail)]
-            closed, closed_sizes, *checked = self._graph.evaluate(outputs, in_jax(theta, *flat))
-            code = unrolled_verdict(closed.tolist(), closed_sizes.tolist(), self._roundings)
+            stage = stored if len(self._graph.nodes(right_size.flat)) > _FORMULAS_IN_ONE_STAGE else list
+            closed, closed_sizes, *checked = self._graph.evaluate(outputs, in_jax(stage(theta), *flat))
+            code = unrolled_verdict(closed.tolist(), list(map(stage, closed_sizes.tolist())), self._roundings)
             finite, defined = (reduce(jax.lax.bitwise_and, map(jax.lax.is_finite, x), jnp.array(True)) for x in checked)
         return jnp.where(finite, jnp.where(defined, code, jnp.int8(Verdict.undecided)), jnp.int8(Verdict.invalid))
 

@@ -9,6 +9,7 @@ from sweep_kernels.linalg.basic import highest
 from sweep_kernels.linalg.eigen import eigenvalues
 from sweep_kernels.stability.region import Region
 from sweep_kernels.stability.rightmost_root import quick_abscissa
+from sweep_kernels.stability.routh import ONE_STAGE
 from sweep_kernels.stability.verdict import (
     DENSE_UNROLLED,
     Verdict,
@@ -29,7 +30,7 @@ _SECOND_PASS_BYTES = 2**21
 
 def verdict_layout(n: int) -> Layout:
     if n <= DENSE_UNROLLED:
-        return Layout("leading", 2**14 if n <= 4 else 2**13)
+        return Layout("leading", 2**14) if n <= ONE_STAGE else Layout("leading", 256, 32)
     tile = max(1, min(32, 8192 // (n * n)))
     return Layout("leading", tile, max(1, 2**17 // (tile * n * n)))
 

@@ -1,6 +1,6 @@
 """The verdict for small matrices: Berkowitz's characteristic polynomial and Routh's table, with error bounds.
 
-Everything is unrolled over scalar entries, so under vmap XLA makes one SIMD loop of it, and known zeros cost nothing.
+Everything is unrolled over scalar entries, so under vmap XLA makes SIMD loops of it, and known zeros cost nothing.
 The bounds are componentwise, and so do not depend on the units of the states. docs/accuracy.md has the proof.
 """
 
@@ -12,10 +12,13 @@ from jax import lax
 
 from ..linalg.basic import Scalar
 from ..linalg.entries import Entry, absolute, add, dot, is_zero, multiply, negate, subtract
+from ..linalg.stages import after, stored
 from ..tolerances import EPS, TINY
 
 Rows = Sequence[Sequence[Entry]]
 _Bounded = tuple[Entry, Entry]
+ONE_STAGE = 5
+"""Above this many states, the coefficients, their bounds and the table are a stage each."""
 
 
 def _berkowitz(A: Rows, magnitudes: bool = False) -> list[Entry]:
@@ -39,9 +42,14 @@ def _bounded_coefficients(A: Rows, sizes: Rows | None, roundings: int) -> list[_
     # With no entry below this floor no product of magnitudes underflows, so the relative bound covers underflow too.
     floor = 2.0 ** -(960 // n)
     magnitudes = _berkowitz([[0.0 if is_zero(size) else add(size, floor) for size in row] for row in sizes], True)
+    if n > ONE_STAGE:
+        magnitudes = stored(magnitudes)
+        values = stored(_berkowitz([[after(magnitudes[-1], A[0][0]), *A[0][1:]], *A[1:]]))
+    else:
+        values = _berkowitz(A)
     # A term of coefficient i passes through at most (n + 1) i + n roundings here, of EPS / 2 each.
     errors = [multiply(magnitude, ((n + 1 + roundings) * i + n) * EPS) for i, magnitude in enumerate(magnitudes)]
-    return [(1.0, 0.0), *list(zip(_berkowitz(A), errors))[1:]]
+    return [(1.0, 0.0), *list(zip(values, errors))[1:]]
 
 
 def _next_row(upper: list[_Bounded], lower: list[_Bounded]) -> list[_Bounded]:

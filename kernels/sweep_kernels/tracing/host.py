@@ -10,7 +10,7 @@ import numpy as np
 from .deadline import check_time, clock_stopped
 from .portable import portable
 from .structure import Rule, structural_rule
-from .walk import Program, scan_layout
+from .walk import STAGE, Program, scan_layout
 
 _SAME_NAME = (
     "add abs sign sqrt cbrt exp expm1 log log1p log2 sin cos tan sinh cosh tanh floor ceil square real imag conj"
@@ -135,6 +135,8 @@ def _own_rule(equation: Any, keep: Container[str] = ()) -> Rule | None:
             return np.fmod
         case "rem":
             return lambda x, y: np.where(y == 0, x, np.fmod(x, y))
+        case "jit" | "pjit" if options["name"] == STAGE:
+            return lambda *values: values
         case "jit" | "pjit" if options["name"] in _LAPACK and len(equation.invars) == len(equation.outvars) == 1:
             return _with_lapack(_LAPACK[options["name"]], _interpret(options["jaxpr"], keep))
         case "jit" | "pjit":
@@ -170,7 +172,7 @@ def host_rule(equation: Any, keep: Container[str] = ()) -> Rule:
 
 
 def _interpret(closed: Any, keep: Container[str]) -> Callable[..., list[Any]]:
-    """`keep` names the kernels that LAPACK may stand in for."""
+    """`keep` names the kernels that have a rule of their own."""
     return Program(closed, keep).interpreter(partial(host_rule, keep=keep), np.asarray)
 
 
@@ -179,7 +181,7 @@ class HostFunction:
 
     def __init__(self, closed: Any, structure: Any, lapack: bool = True) -> None:
         self._closed, self._structure, self._lapack = closed, structure, lapack
-        self._keep = _LAPACK if lapack else ()
+        self._keep = (STAGE, *_LAPACK) if lapack else (STAGE,)
         self._interpreter = _interpret(closed, self._keep)
 
     def __call__(self, *arguments: Any) -> Any:

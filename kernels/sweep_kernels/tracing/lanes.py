@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .structure import Rule, is_single_window, window_corner, window_shape
-from .walk import Program, scan_layout
+from .walk import STAGE, Program, scan_layout
 
 _ELEMENTWISE = (
     "add add_any sub mul div rem neg abs sign sqrt rsqrt cbrt square integer_pow pow exp expm1 log log1p sin cos tan "
@@ -184,7 +184,7 @@ def vmap_last(function: Callable[..., Any]) -> Callable[..., Any]:
         width = len(leaves[0])
         single = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), arguments)
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*single)
-        results = _interpret(Program(closed), width)(*(jnp.moveaxis(x, 0, -1) for x in leaves))
+        results = _interpret(Program(closed, [STAGE]), width)(*(jnp.moveaxis(x, 0, -1) for x in leaves))
         results = [jnp.moveaxis(_widen(x, aval, width), -1, 0) for x, aval in zip(results, closed.out_avals)]
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .walk import Program
+from .walk import STAGE, Program
 
 
 @functools.cache
@@ -30,6 +30,8 @@ def portable(closed: Any, keep: Container[str], supported: Callable[[Any], Any])
     equations = []
     for equation, inputs, outputs in program.steps:
         name, options = equation.primitive.name, equation.params
+        if options.get("name") == STAGE:
+            options = {"name": STAGE}
         inner: dict[str, Any] = {key: portable(x, keep, supported) for key, x in options.items() if hasattr(x, "eqns")}
         if name == "cond":
             inner["branches"] = [portable(branch, keep, supported) for branch in options["branches"]]

@@ -4,6 +4,8 @@ from collections.abc import Callable, Container, Sequence
 from typing import Any, NamedTuple
 
 _CALLS = ("jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
+STAGE = "end_of_stage"
+"""The name of a jitted identity whose body only steers the compiler."""
 
 
 class Step(NamedTuple):

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep.engine import compiler
+from sweep.runtime import compiler
 
 Row = dict[str, Any]
 

@@ -12,7 +12,7 @@ from scipy import optimize
 import sweep
 from common import Row, random_family
 from oracles import ROOT, THIRD_PARTY, affine_plant, cases, exactly_stable, margin_plant
-from sweep.engine import compiler
+from sweep.runtime import compiler
 
 
 def _bracket(plant: sweep.Plant, **keys: object) -> Row:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from common import Row
 from remake_results import remake
-from sweep.engine import compiler
+from sweep.runtime import compiler
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 # A child's peak starts at its parent's, so the command is started from a small process, not from this large one.

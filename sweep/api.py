@@ -11,19 +11,19 @@ import numpy as np
 
 from sweep_kernels import Design
 from sweep_kernels.tracing.host import on_host
+from sweep_kernels.tracing.precision import float64
 
-from .engine.runtime import Runner
+from .inputs.errors import InputError, at, in_file, quoted, suggestion
+from .inputs.matrices import to_number
 from .model.controller import Controller
-from .model.errors import InputError, at, in_file, quoted, suggestion
 from .model.feedback import connect
-from .model.matrices import to_number
 from .model.plant import Plant
-from .model.precision import float64
 from .model.samples import Samples, SamplesKeys
 from .model.study import STAGES, Study, read_study, study_from_tables
 from .report.answers import ANSWERS
 from .report.results import Result, Results, read_outcomes
-from .report.running import run_study
+from .running import run_study
+from .runtime.devices import Runner
 from .studies.pipeline import run_tables
 
 Folder = str | os.PathLike[str] | None

@@ -17,15 +17,15 @@ from sweep_kernels.design.status import Reason
 from sweep_kernels.stability.verdict import Verdict
 from sweep_kernels.tolerances import PLACEMENT
 
-from .engine import stability
-from .engine.batch import Batched, layout_for
-from .engine.designs import PATIENCE, controllabilities, output_paths, schedule, stabilize_family
-from .engine.settling.problem import Problem, take
-from .engine.settling.settle import settled
+from .analysis.design.families import PATIENCE, controllabilities, output_paths, schedule, stabilize_family
+from .analysis.design.settling.problem import Problem, take
+from .analysis.design.settling.settle import settled
+from .analysis.verdict import stacks
+from .inputs.errors import at, quoted
+from .inputs.matrices import to_array, to_poles
 from .model.block_targets import check_conjugate
-from .model.errors import at, quoted
 from .model.laws import Method
-from .model.matrices import to_array, to_poles
+from .runtime.batch import Batched, layout_for
 
 _METHODS: dict[Any, Method] = {
     kernels.place: "state",
@@ -155,13 +155,13 @@ def is_stable(A: Any) -> Any:
     array([ True, False])
     """
     stack, shape = _matrices(A)
-    return (stability.verdicts(stack) == Verdict.stable.value).reshape(shape)[()]
+    return (stacks.verdicts(stack) == Verdict.stable.value).reshape(shape)[()]
 
 
 def abscissa(A: Any) -> Any:
     """The largest real part of the eigenvalues of A; NaN if A is not finite."""
     stack, shape = _matrices(A)
-    return stability.abscissas(stack).reshape(shape)[()]
+    return stacks.abscissas(stack).reshape(shape)[()]
 
 
 def _like(kernel: Any) -> Callable[[Any], Any]:

@@ -103,10 +103,10 @@ def _run(options: argparse.Namespace) -> int:
     for warning in study.feedback.family.warnings:
         _warn(warning)
 
-    from .engine.record import REPORT, SUMMARY
-    from .model.errors import PlacedError, printable
+    from .inputs.errors import PlacedError, printable
     from .report import answers, terminal
-    from .report.running import run_study
+    from .running import run_study
+    from .streaming.record import REPORT, SUMMARY
 
     console = terminal.console()
 
@@ -153,7 +153,7 @@ def _new(options: argparse.Namespace) -> int:
 
 
 def _check(options: argparse.Namespace) -> int:
-    from .model.errors import in_file
+    from .inputs.errors import in_file
     from .model.study import read_study
     from .report import terminal
     from .report.explanation import explain
@@ -205,7 +205,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         )
         return _CANNOT_WRITE
     except RuntimeError as error:
-        from .engine.compiler import Miscompiled
+        from .runtime.compiler import Miscompiled
 
         if not isinstance(error, Miscompiled):
             raise

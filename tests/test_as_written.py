@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from sweep import Plant
-from sweep.engine.radius import enclosures
+from sweep.analysis.radius import enclosures
 from sweep_kernels.linalg.eigen import eigenvalues
 from sweep_kernels.tracing.graph import Graph
 from sweep_kernels.tracing.host import on_host

@@ -10,7 +10,7 @@ import pytest
 
 import sweep
 from oracles import affine_plant, random_family, unit_parameters
-from sweep.engine import pacing
+from sweep.runtime import pacing
 from sweep_kernels.tracing import deadline
 from sweep_kernels.tracing.deadline import OutOfTime, check_time, clock_stopped, regardless, time_left, within
 

@@ -10,7 +10,7 @@ import pytest
 
 import sweep
 import sweep_kernels
-from sweep.engine import cache, compiler
+from sweep.runtime import cache, compiler
 from sweep_kernels.tracing.host import on_host
 
 

@@ -12,9 +12,9 @@ import pytest
 import sweep
 from oracles import ROOT
 from sweep.cli import main
-from sweep.engine.sinks import DiskSink
-from sweep.engine.store import Store
-from sweep.engine.stream import Sweep
+from sweep.streaming.sinks import DiskSink
+from sweep.streaming.store import Store
+from sweep.streaming.stream import Sweep
 from sweep.studies import controller, pipeline
 
 STUDY = {

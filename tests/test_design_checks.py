@@ -11,8 +11,8 @@ import sweep_kernels as kernels
 from exact_loops import DIGITS, exact, exact_error, exact_poles, polynomial_of
 from oracles import status
 from sweep import Status
-from sweep.engine.settling.double_double import close_polynomials
-from sweep_kernels.design.loops import System, Wiring
+from sweep.analysis.design.settling.double_double import close_polynomials
+from sweep_kernels.loops.interconnection import System, Wiring
 from sweep_kernels.tracing.host import on_host
 
 

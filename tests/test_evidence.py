@@ -13,8 +13,8 @@ from scipy import linalg, signal
 
 import sweep
 from oracles import exactly_stable, unit_parameters
-from sweep.engine import exact_roots
-from sweep.engine.second_pass import second_verdicts
+from sweep.analysis.exact import roots as exact_roots
+from sweep.analysis.verdict.second_pass import second_verdicts
 from sweep_kernels.stability.region import Region
 from sweep_kernels.stability.verdict import Verdict
 from sweep_kernels.tolerances import EPS

@@ -10,8 +10,8 @@ from scipy import sparse
 from scipy.io import hb_write, mmwrite
 
 import sweep
-from sweep.model import limits
-from sweep.model.matrices import to_array
+from sweep.inputs import limits
+from sweep.inputs.matrices import to_array
 from sweep.model.study import read_study
 
 BANNER = "%%MatrixMarket matrix "

@@ -12,9 +12,9 @@ from scipy import linalg
 
 import sweep
 from sweep import Plant, Samples
-from sweep.engine.batch import Batched, Layout
-from sweep.engine.radius import enclosures
-from sweep.model.values import FUNCTIONS
+from sweep.analysis.radius import enclosures
+from sweep.inputs.values import FUNCTIONS
+from sweep.runtime.batch import Batched, Layout
 from sweep_kernels.tracing.graph import Graph, in_jax, in_numpy
 
 NEGATIVE = {"k": {"range": [-2, -1]}}

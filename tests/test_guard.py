@@ -11,8 +11,8 @@ import pytest
 
 import sweep
 from sweep.cli import main
-from sweep.engine import compiler
-from sweep.engine.guard import spread_rows
+from sweep.runtime import compiler
+from sweep.runtime.guard import spread_rows
 
 K = {"k": {"range": [1, 2]}}
 
@@ -104,7 +104,7 @@ def test_the_command_says_so(corrupt, tmp_path, capsys):
 def test_a_stored_program_is_compared_as_well(corrupt, monkeypatch):
     corrupt(CASES["verdicts"][1], always=True)
     with monkeypatch.context() as blind:
-        blind.setattr("sweep.engine.stability.compare_verdicts", lambda *_: compiler.Comparison(True, 1.0))
+        blind.setattr("sweep.analysis.verdict.stacks.compare_verdicts", lambda *_: compiler.Comparison(True, 1.0))
         assert not verdicts()
     builds = corrupt(None)
     assert verdicts() and builds == [False]

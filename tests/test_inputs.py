@@ -13,10 +13,10 @@ from scipy import io, signal, sparse
 
 import sweep
 from oracles import third_party, unit_parameters
-from sweep.model.matrices import builtin_names, to_array, to_poles
-from sweep.model.parser import parse
+from sweep.inputs.matrices import builtin_names, to_array, to_poles
+from sweep.inputs.parser import parse
+from sweep.inputs.values import Algebra
 from sweep.model.study import read_study
-from sweep.model.values import Algebra
 
 A_AND_B = {"a": {"nominal": 2, "scale": 1}, "b": {"nominal": 5, "scale": 1}}
 

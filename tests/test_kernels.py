@@ -8,10 +8,10 @@ from scipy import linalg, optimize
 
 import sweep
 import sweep_kernels as kernels
-from sweep.engine.batch import Layout
+from sweep.runtime.batch import Layout
 from sweep_kernels.design.check import check_poles
-from sweep_kernels.design.response import constant_response
 from sweep_kernels.linalg.exponential import expm
+from sweep_kernels.measures.response import constant_response
 from sweep_kernels.robust.affine import AffineMatrix
 from sweep_kernels.robust.bernstein import exclude_zero
 from sweep_kernels.robust.gradient import abscissa_and_slope, smoothed_gradient

@@ -19,7 +19,7 @@ from jax.extend.core import Primitive
 
 import sweep
 from sweep import Controller, Plant, Samples
-from sweep.model.schema import fingerprint
+from sweep.inputs.schema import fingerprint
 
 pytestmark = pytest.mark.filterwarnings("ignore:JAX cannot trace")
 K = {"k": {"range": [1, 2]}}

@@ -4,9 +4,9 @@ import pytest
 
 import sweep
 from oracles import affine_plant, cases, margin_plant, random_family, unit_parameters
-from sweep.engine.radius import boxes, bracket, enclosures
-from sweep.engine.radius.exact import TooHard
-from sweep.engine.radius.witness import Witnesses
+from sweep.analysis.exact.functions import TooHard
+from sweep.analysis.radius import boxes, bracket, enclosures
+from sweep.analysis.radius.witness import Witnesses
 
 MARGINS = cases("margins")
 XY = unit_parameters("x", "y")

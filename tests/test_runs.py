@@ -23,8 +23,8 @@ from scipy import io
 import sweep
 from oracles import ROOT, command, unit_parameters
 from sweep.cli import main
-from sweep.engine.sinks import DiskSink
-from sweep.engine.stream import Sweep
+from sweep.streaming.sinks import DiskSink
+from sweep.streaming.stream import Sweep
 
 SMALL = """title = "<script>alert(1)</script> [bold]$x$"
 [parameters]

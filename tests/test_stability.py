@@ -10,7 +10,7 @@ import pytest
 import sweep
 import sweep_kernels
 from oracles import exactly_stable, third_party
-from sweep.engine.stability import fast_verdicts
+from sweep.analysis.verdict.stacks import fast_verdicts
 from sweep_kernels.linalg.basic import power_of_two
 from sweep_kernels.stability import squaring
 from sweep_kernels.stability.verdict import Verdict, verdict

@@ -18,8 +18,8 @@ import zarr
 import sweep
 from oracles import command
 from sweep.cli import main
-from sweep.engine import cluster
-from sweep.engine.sinks import DiskSink
+from sweep.streaming import cluster
+from sweep.streaming.sinks import DiskSink
 
 TEXT = """title = "Δ 水"
 [parameters]

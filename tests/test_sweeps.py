@@ -11,11 +11,11 @@ from scipy import linalg, signal, stats
 
 import sweep
 from oracles import ROOT, affine_plant, cases, random_family, unit_parameters
-from sweep.engine import compiler
-from sweep.engine.sampling import SCRAMBLINGS, make_sampler
+from sweep.inputs.schema import fingerprint
 from sweep.model.parameters import read_parameters
 from sweep.model.samples import SamplesKeys
-from sweep.model.schema import fingerprint
+from sweep.runtime import compiler
+from sweep.streaming.sampling import SCRAMBLINGS, make_sampler
 from sweep.studies.statistics import binomial_interval, scrambled_interval
 
 PARAMETERS = {"k": {"range": [-1, 3]}, "c": {"range": [-1, 1]}}

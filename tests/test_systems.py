@@ -9,7 +9,7 @@ from flint import fmpq, fmpq_mat, fmpq_poly
 from scipy import signal
 
 import sweep
-from sweep.model.systems import matrices_of
+from sweep.inputs.systems import matrices_of
 
 s = control.tf("s")
 

@@ -1,1 +1,1 @@
-"""What the user describes: expressions, files, plants, controllers, samples and the study file."""
+"""What the user describes: parameters, plant, controller, samples, the closed loop and the study."""

@@ -7,8 +7,8 @@ from scipy.linalg import block_diag
 
 from sweep_kernels.tolerances import CONJUGATE, RANK
 
-from .errors import InputError, at, quoted
-from .matrices import to_poles
+from ..inputs.errors import InputError, at, quoted
+from ..inputs.matrices import to_poles
 
 
 def check_conjugate(poles: np.ndarray) -> None:

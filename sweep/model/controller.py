@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from ..inputs.errors import PlacedError, at, quoted, suggestion
 from .controller_keys import TARGETS, ControllerKeys
-from .errors import PlacedError, at, quoted, suggestion
 from .laws import LAWS
 
 

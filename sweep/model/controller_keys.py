@@ -5,9 +5,9 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BeforeValidator
 
-from .errors import InputError, PlacedError, quoted
-from .matrices import to_number
-from .schema import Count, Numbers, Poles, Positive, Table, Word
+from ..inputs.errors import InputError, PlacedError, quoted
+from ..inputs.matrices import to_number
+from ..inputs.schema import Count, Numbers, Poles, Positive, Table, Word
 
 TARGETS = ("gain", "poles", "coefficients", "solvents", "stabilize", "beta")
 

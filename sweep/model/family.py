@@ -1,4 +1,4 @@
-"""A family of plants as the engine sees it, however the user described it."""
+"""A family of plants in one form, however the user described it."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -8,12 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from sweep_kernels.design.loops import System
+from sweep_kernels.loops.interconnection import System
 from sweep_kernels.tracing.host import on_host
+from sweep_kernels.tracing.precision import float64
 
-from .errors import PlacedError, counted
+from ..inputs.errors import PlacedError, counted
 from .parameters import Parameter
-from .precision import float64
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,18 +12,18 @@ from sweep_kernels import Design
 from sweep_kernels.design.blocks import check_blocks
 from sweep_kernels.design.check import Check, check_poles
 from sweep_kernels.design.confirm import confirm_certified, confirm_poles, fast_verdict
-from sweep_kernels.design.loops import Loop, System, Wiring
 from sweep_kernels.linalg.polynomial import companion
 from sweep_kernels.linalg.units import unit_free_inverse
+from sweep_kernels.loops.interconnection import Loop, System, Wiring
 from sweep_kernels.stability.region import Region
 from sweep_kernels.tolerances import PLACEMENT
+from sweep_kernels.tracing.precision import float64
 
+from ..inputs.errors import InputError, PlacedError, at
+from ..inputs.schema import Number, Table, fingerprint
 from .controller_keys import ControllerKeys
-from .errors import InputError, PlacedError, at
 from .family import Family
 from .laws import LAWS, Designer, Gains, arguments, method
-from .precision import float64
-from .schema import Number, Table, fingerprint
 
 
 class RegionKeys(Table):

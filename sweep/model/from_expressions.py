@@ -9,15 +9,15 @@ import jax
 import numpy as np
 from pydantic import Field
 
-from sweep_kernels.design.loops import System
+from sweep_kernels.loops.interconnection import System
 
-from .errors import InputError, PlacedError, at, printable
+from ..inputs.errors import InputError, PlacedError, at, printable
+from ..inputs.matrices import builtin_names, names_in, to_value
+from ..inputs.schema import Number, Table, fingerprint
+from ..inputs.tokens import normal_name
+from ..inputs.values import Algebra, Value
 from .family import Family, check_shapes, complete
-from .matrices import builtin_names, names_in, to_value
 from .parameters import Parameter, checked_names
-from .schema import Number, Table, fingerprint
-from .tokens import normal_name
-from .values import Algebra, Value
 
 _Partial = dict[str, set[int]]
 

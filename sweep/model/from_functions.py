@@ -12,19 +12,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep_kernels.design.loops import System
+from sweep_kernels.loops.interconnection import System
 from sweep_kernels.tracing.host import HostFunction, on_host
+from sweep_kernels.tracing.precision import float64
 from sweep_kernels.tracing.recording import CALLBACKS, Recording, Unrecordable, record
 from sweep_kernels.tracing.replay import is_elementary, replay, replay_as_traced
 
-from . import limits
+from ..inputs import limits
+from ..inputs.errors import InputError, PlacedError, at
+from ..inputs.schema import fingerprint
+from ..inputs.systems import matrices_of
 from .differences import with_differences
-from .errors import InputError, PlacedError, at
 from .family import Family, check_shapes, complete
 from .parameters import Parameter
-from .precision import float64
-from .schema import fingerprint
-from .systems import matrices_of
 from .untraced import NEEDS_JAX, probes, untraced_family
 
 _SAME = 1e-9

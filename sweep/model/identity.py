@@ -9,9 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .precision import float64
+from sweep_kernels.tracing.precision import float64
+
+from ..inputs.schema import Table, fingerprint
 from .samples import DEFAULT_COUNT, SamplesKeys
-from .schema import Table, fingerprint
 
 _SOURCES = ("file", "points", "name", "decimal")
 

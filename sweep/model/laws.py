@@ -12,15 +12,15 @@ import sweep_kernels as kernels
 from sweep_kernels import Design
 from sweep_kernels.design import lunze
 from sweep_kernels.design.decompose import decomposed
-from sweep_kernels.design.loops import System, Wiring, with_filter
 from sweep_kernels.design.state import place_state
 from sweep_kernels.design.status import EQUATIONS
 from sweep_kernels.linalg.basic import all_finite
+from sweep_kernels.loops.interconnection import System, Wiring, with_filter
 from sweep_kernels.tolerances import PLACEMENT, STABILITY_BAND
 
+from ..inputs.errors import InputError, PlacedError, at, counted
 from .block_targets import block_coefficients, check_conjugate
 from .controller_keys import ControllerKeys
-from .errors import InputError, PlacedError, at, counted
 from .family import Family
 
 Gains = Mapping[str, Any]

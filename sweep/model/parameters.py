@@ -7,10 +7,10 @@ from typing import Annotated, Any, Literal, NamedTuple
 import numpy as np
 from pydantic import BeforeValidator
 
-from . import limits
-from .errors import InputError, PlacedError, at, quoted
-from .schema import Number, Numbers, Positive, Table
-from .tokens import is_name, normal_name
+from ..inputs import limits
+from ..inputs.errors import InputError, PlacedError, at, quoted
+from ..inputs.schema import Number, Numbers, Positive, Table
+from ..inputs.tokens import is_name, normal_name
 
 _SHOWN_SIGMAS = 3.5
 _SPELLINGS = {

@@ -4,13 +4,13 @@ import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from .errors import InputError, at, counted
+from ..inputs.errors import InputError, at, counted
+from ..inputs.schema import copied
+from ..inputs.systems import matrices_of
 from .family import Family
 from .from_expressions import PlantKeys, family_from_expressions
 from .from_functions import family_from_function
 from .parameters import read_parameters
-from .schema import copied
-from .systems import matrices_of
 from .untraced import Untraced
 
 

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from sweep_kernels.design.loops import System
+from sweep_kernels.loops.interconnection import System
 
+from ..inputs.errors import InputError
+from ..inputs.schema import Table, fingerprint
 from .controller_keys import ControllerKeys
-from .errors import InputError
 from .feedback import RegionKeys
 from .from_expressions import family_from_expressions
 from .identity import chosen, chosen_samples
 from .parameters import read_parameters
 from .samples import SamplesKeys
-from .schema import Table, fingerprint
 from .study import STAGES, TABLES
 
 _KEYS: dict[str, type[Table]] = {"controller": ControllerKeys, "region": RegionKeys, **STAGES}

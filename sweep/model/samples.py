@@ -10,12 +10,12 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BeforeValidator, Field, PrivateAttr
 
-from . import csv_files, limits, mat_files
-from .errors import InputError, PlacedError, at, in_file, quoted, suggestion
-from .matrices import locate
-from .schema import Count, Flag, Positive, Share, Table, Whole, Word, copied, to_whole
-from .text_files import read_bytes
-from .tokens import normal_name
+from ..inputs import csv_files, limits, mat_files
+from ..inputs.errors import InputError, PlacedError, at, in_file, quoted, suggestion
+from ..inputs.matrices import locate
+from ..inputs.schema import Count, Flag, Positive, Share, Table, Whole, Word, copied, to_whole
+from ..inputs.text_files import read_bytes
+from ..inputs.tokens import normal_name
 
 DEFAULT_COUNT = 10_000
 

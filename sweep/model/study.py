@@ -11,17 +11,17 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from . import limits
+from ..inputs import limits
+from ..inputs.errors import InputError, PlacedError, at, in_file, quoted, suggestion
+from ..inputs.matrices import files_beside, to_array
+from ..inputs.schema import Count, Flag, Numbers, Positive, Share, Table, Whole, Word, fingerprint
+from ..inputs.text_files import read_text
 from .controller import read_controller
-from .errors import InputError, PlacedError, at, in_file, quoted, suggestion
 from .feedback import Feedback, connect
 from .from_expressions import family_from_expressions
 from .identity import chosen, chosen_fields, chosen_samples, optimizer_key
-from .matrices import files_beside, to_array
 from .parameters import read_parameters
 from .samples import SamplesKeys
-from .schema import Count, Flag, Numbers, Positive, Share, Table, Whole, Word, fingerprint
-from .text_files import read_text
 
 
 def _norm(value: Any) -> Any:

@@ -10,16 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep_kernels.design.loops import System
+from sweep_kernels.loops.interconnection import System
 from sweep_kernels.tracing.deadline import regardless
+from sweep_kernels.tracing.precision import float64
 
+from ..inputs.errors import InputError
+from ..inputs.schema import fingerprint
 from .differences import with_differences
-from .errors import InputError
 from .family import Family, check_shapes, complete
 from .frozen import freeze
 from .parameters import Parameter
-from .precision import float64
-from .schema import fingerprint
 
 NEEDS_JAX = "a function of t must be written with jax.numpy, since its derivatives are needed."
 _NOTE = "JAX cannot trace the plant's function, so it is called once a sample. That is slow, and proves no radius."

@@ -3,12 +3,13 @@
 import jax
 import numpy as np
 
-from ..engine.sampling import make_sampler
-from ..model.errors import at, counted, printable
+from sweep_kernels.tracing.precision import float64
+
+from ..inputs.errors import at, counted, printable
 from ..model.laws import equation
 from ..model.plant import describe
-from ..model.precision import float64
 from ..model.study import Study
+from ..streaming.sampling import make_sampler
 from .answers import Answer, Grid, number
 
 _SHOWN = 12

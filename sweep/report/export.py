@@ -10,10 +10,10 @@ import xarray as xr
 
 from sweep_kernels import Status
 
-from ..engine.datasets import zarr_settings
-from ..engine.files import partial_beside, save_arrays
-from ..engine.store import Outcome
-from ..model.errors import InputError, quoted, suggestion
+from ..inputs.errors import InputError, quoted, suggestion
+from ..streaming.datasets import zarr_settings
+from ..streaming.files import partial_beside, save_arrays
+from ..streaming.store import Outcome
 from .receipts import replace_export
 
 _ROWS_AT_ONCE = 50_000

@@ -8,8 +8,8 @@ from typing import Any
 
 import jinja2
 
-from ..engine.record import REPORT
-from ..engine.store import Outcome, Store
+from ..streaming.record import REPORT
+from ..streaming.store import Outcome, Store
 from .answers import ANSWERS, Answer, design_failed, gain_in_force, headline
 
 _SHOWN_CHARACTERS = 200_000

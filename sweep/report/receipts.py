@@ -6,8 +6,8 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from ..engine.files import write_whole
-from ..model.errors import InputError
+from ..inputs.errors import InputError
+from ..streaming.files import write_whole
 
 _RECEIPT = re.compile(rb"gainsweep export [0-9a-f]{64}\s*")
 _RECEIPT_BYTES = 100

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from ..engine.datasets import DamagedError
-from ..engine.record import RECORD
-from ..engine.store import Outcome, Store
+from ..streaming.datasets import DamagedError
+from ..streaming.record import RECORD
+from ..streaming.store import Outcome, Store
 from .answers import ANSWERS, Answer
 from .page import fragment
 from .terminal import as_text

@@ -13,8 +13,8 @@ from rich.padding import Padding
 from rich.table import Table
 from rich.text import Text
 
-from ..engine.runtime import Progress
-from ..model.errors import printable
+from ..inputs.errors import printable
+from ..runtime.devices import Progress
 from .answers import Answer, Grid
 
 _QUIET_SECONDS = 0.5

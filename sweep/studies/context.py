@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..engine.judge import Judge
-from ..engine.radius.witness import Loops, Space
-from ..engine.runtime import Runner
-from ..engine.sampling import Sampler, make_sampler
-from ..engine.sinks import DiskSink, MemorySink
-from ..engine.store import Store
-from ..engine.stream import Sink
+from ..analysis.radius.witness import Loops, Space
+from ..analysis.verdict.verifier import Judge
 from ..model.laws import equation
 from ..model.study import Study
+from ..runtime.devices import Runner
+from ..streaming.sampling import Sampler, make_sampler
+from ..streaming.sinks import DiskSink, MemorySink
+from ..streaming.store import Store
+from ..streaming.stream import Sink
 
 GAIN_AXES = {"gain": ("input", "column"), "derivative_gain": ("input", "column"), "proportional": ("input", "output")}
 

@@ -7,22 +7,22 @@ import jax
 import numpy as np
 
 from sweep_kernels import Design, Status
-from sweep_kernels.design.loops import fragility
+from sweep_kernels.design.fragility import fragility
 from sweep_kernels.design.result import design_warnings, reasons
 from sweep_kernels.design.status import FRAGILITY_WARNINGS, Fragility
 from sweep_kernels.stability.verdict import Verdict
 from sweep_kernels.tracing.deadline import within
 from sweep_kernels.tracing.host import on_host
 
-from ..engine.designs import stabilize_family
-from ..engine.pacing import Stopwatch
-from ..engine.radius.bracket import bracket
-from ..engine.settling.problem import take
-from ..engine.store import Outcome
-from ..model.errors import PlacedError, at
+from ..analysis.design.designing import Designing, gains_of
+from ..analysis.design.families import stabilize_family
+from ..analysis.design.settling.problem import take
+from ..analysis.radius.bracket import bracket
+from ..inputs.errors import PlacedError, at
 from ..model.study import BallKeys
+from ..runtime.pacing import Stopwatch
+from ..streaming.store import Outcome
 from .context import Context, gain_variables, pole_pairs
-from .designing import Designing, gains_of
 
 _FAMILY_SAMPLES = 4096
 

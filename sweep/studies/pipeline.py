@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.record import ORDER, plain
-from ..engine.runtime import Runner
-from ..engine.sinks import ChunkDiffersError
-from ..engine.store import Outcome, Store
-from ..model.precision import float64
+from sweep_kernels.tracing.precision import float64
+
 from ..model.study import Study
+from ..runtime.devices import Runner
+from ..streaming.record import ORDER, plain
+from ..streaming.sinks import ChunkDiffersError
+from ..streaming.store import Outcome, Store
 from .context import Context
 
 _SET_THE_GAIN = ("controller", "tune", "refine")

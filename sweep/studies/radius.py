@@ -8,13 +8,13 @@ import numpy as np
 from sweep_kernels.stability.verdict import Verdict
 from sweep_kernels.tracing.deadline import regardless, time_left
 
-from ..engine.pacing import Stopwatch, for_at_most, leading_part, with_grace
-from ..engine.radius.bracket import Bracket, bracket
-from ..engine.radius.witness import Loops, shells
-from ..engine.store import Outcome
+from ..analysis.design.designing import Designing, gains_of
+from ..analysis.radius.bracket import Bracket, bracket
+from ..analysis.radius.witness import Loops, shells
 from ..model.study import RadiusKeys
+from ..runtime.pacing import Stopwatch, for_at_most, leading_part, with_grace
+from ..streaming.store import Outcome
 from .context import Context, gain_variables
-from .designing import Designing, gains_of
 
 _SLICE_POINTS, _COARSE_SLICE = 161, 5
 _DIFFERENCE = 1e-5

@@ -9,15 +9,15 @@ from sweep_kernels.design.stabilize import STARTS
 from sweep_kernels.stability.verdict import Verdict
 from sweep_kernels.tracing.deadline import regardless
 
-from ..engine.ascent import Objective, RadiusObjective, SampleObjective, Slopes, ascend
-from ..engine.designs import stabilize_members
-from ..engine.gain_space import GainSpace
-from ..engine.pacing import Stopwatch, for_at_most, leading_part, with_grace
-from ..engine.radius.bracket import Bracket, bracket
-from ..engine.radius.witness import Loops, Witnesses
-from ..engine.store import Outcome
-from ..model.errors import at
+from ..analysis.design.families import stabilize_members
+from ..analysis.radius.bracket import Bracket, bracket
+from ..analysis.radius.witness import Loops, Witnesses
+from ..analysis.refine.ascent import Objective, RadiusObjective, SampleObjective, Slopes, ascend
+from ..analysis.refine.gain_space import GainSpace
+from ..inputs.errors import at
 from ..model.study import RefineKeys
+from ..runtime.pacing import Stopwatch, for_at_most, leading_part, with_grace
+from ..streaming.store import Outcome
 from .context import Context, gain_variables
 from .controller import fragility_warnings
 from .radius import describe, plane_through, slice_extent, stable_slice

@@ -6,17 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep_kernels.design.loops import System
-from sweep_kernels.design.response import constant_response, varying_response
+from sweep_kernels.loops.interconnection import System
+from sweep_kernels.measures.response import constant_response, varying_response
 from sweep_kernels.stability.verdict import Verdict
 
-from ..engine.batch import Batched, Layout, layout_for
-from ..engine.store import Outcome
-from ..model.errors import PlacedError
-from ..model.schema import fingerprint
+from ..analysis.design.designing import Designing
+from ..inputs.errors import PlacedError
+from ..inputs.schema import fingerprint
 from ..model.study import SimulateKeys
+from ..runtime.batch import Batched, Layout, layout_for
+from ..streaming.store import Outcome
 from .context import Context
-from .designing import Designing
 
 _TIME_CONSTANTS = 7.0
 _AGREEMENT = 1e-7

@@ -12,12 +12,12 @@ import numpy as np
 from sweep_kernels import Design, Status
 from sweep_kernels.linalg.basic import hurry
 
-from ..engine.batch import Layout
-from ..engine.store import Outcome
+from ..analysis.design.designing import Designing
 from ..model.laws import equation
 from ..model.study import SolvabilityKeys
+from ..runtime.batch import Layout
+from ..streaming.store import Outcome
 from .context import Context
-from .designing import Designing
 from .sweeping import sweep_samples
 
 _FIELDS = ("gain", "derivative_gain", "error", "conditioning", "count", "complete", "beta", "beta_max", "fragility")

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
-from ..engine.sampling import SCRAMBLINGS
+from ..streaming.sampling import SCRAMBLINGS
 
 _ENOUGH_EVENTS = 10 * SCRAMBLINGS
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.sampling import Sampler
-from ..engine.sinks import DIMENSIONS
-from ..engine.store import Outcome
-from ..engine.stream import Sweep, Task, run_sweep
-from ..engine.tally import Bins, Tally
+from ..streaming.sampling import Sampler
+from ..streaming.sinks import DIMENSIONS
+from ..streaming.store import Outcome
+from ..streaming.stream import Sweep, Task, run_sweep
+from ..streaming.tally import Bins, Tally
 from .context import Context
 from .statistics import binomial_interval, drivers, scrambled_interval
 

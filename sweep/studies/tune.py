@@ -12,14 +12,14 @@ from sweep_kernels.design.status import Reason
 from sweep_kernels.stability.verdict import Verdict
 from sweep_kernels.tracing.deadline import regardless, time_left, within
 
-from ..engine.compiler import interpreted
-from ..engine.gain_crossings import crossings
-from ..engine.pacing import Stopwatch, for_at_most, leading_part, with_grace
-from ..engine.radius.bracket import bracket
-from ..engine.store import Outcome
+from ..analysis.gain_crossings import crossings
+from ..analysis.radius.bracket import bracket
+from ..inputs.schema import fingerprint
 from ..model.laws import tuner
-from ..model.schema import fingerprint
 from ..model.study import TuneKeys
+from ..runtime.compiler import interpreted
+from ..runtime.pacing import Stopwatch, for_at_most, leading_part, with_grace
+from ..streaming.store import Outcome
 from .context import Context, gain_variables
 
 _GRID = np.geomspace(1e-6, 1e4, 2048)

@@ -8,12 +8,12 @@ import numpy as np
 
 from sweep_kernels.stability.verdict import Verdict
 
-from ..engine.batch import Layout
-from ..engine.guard import Comparison
-from ..engine.judge import Judge
-from ..engine.store import Outcome
+from ..analysis.verdict.verifier import Judge
 from ..model.laws import Gains
 from ..model.study import VerifyKeys
+from ..runtime.batch import Layout
+from ..runtime.guard import Comparison
+from ..streaming.store import Outcome
 from .context import Context
 from .sweeping import sweep_samples
 

@@ -16,9 +16,9 @@ from ..linalg.eigen import eigenvalues
 from ..linalg.factor import RowBasis, inverse, regular_inverse, row_basis
 from ..linalg.polynomial import companion, powers, toeplitz
 from ..linalg.units import Units, natural_rate, natural_units, plant_rate, time_unit
+from ..loops.interconnection import System, output_loop
 from ..tolerances import CLEAR, PLACEMENT, RANK
 from .check import Check, check_poles, pole_sensitivity
-from .loops import System, output_loop
 from .result import Design, conclude, first_reason
 from .status import Reason
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 
 from ..linalg.basic import Matrix, Scalar
+from ..loops.interconnection import Loop, System
 from ..stability.verdict import Verdict, verdict
 from .check import Check
-from .loops import Loop, System
 from .output.place import Trials, listing
 from .result import Design, withhold
 from .status import Reason

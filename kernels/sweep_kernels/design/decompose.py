@@ -9,8 +9,8 @@ from ..linalg.basic import Matrix, Scalar, nonzero, norm, pick, ranks
 from ..linalg.eigen import eigenvalues
 from ..linalg.factor import inverse, row_basis
 from ..linalg.units import natural_plant
+from ..loops.interconnection import System, output_loop, through_feedthrough
 from ..tolerances import CLEAR
-from .loops import System, output_loop, through_feedthrough
 from .lunze import BetaGains, beta_gains
 from .result import first_reason
 from .status import Reason

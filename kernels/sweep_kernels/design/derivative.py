@@ -9,10 +9,11 @@ from ..linalg.balance import balancing, rescale
 from ..linalg.basic import Matrix, Vector, all_finite
 from ..linalg.factor import solve
 from ..linalg.units import time_unit, typical, unit_free_inverse
+from ..loops.interconnection import Loop, System, derivative_loop
 from ..tolerances import PLACEMENT
 from .check import check_poles
+from .fragility import fragility
 from .frobenius import frobenius, frobenius_gain
-from .loops import Loop, System, derivative_loop, fragility
 from .result import Design, first_reason
 from .state import Placement, Realise, place_through
 from .status import Reason

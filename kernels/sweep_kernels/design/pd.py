@@ -8,8 +8,9 @@ from ..boundary import InputError, kernel
 from ..linalg.basic import Matrix, Vector, all_finite
 from ..linalg.factor import inverse, pinv, row_basis
 from ..linalg.units import Units, natural_units, typical, unit_free_inverse
+from ..loops.interconnection import Loop, System, pd_loop
 from ..tolerances import PLACEMENT
-from .loops import Loop, System, fragility, pd_loop
+from .fragility import fragility
 from .result import Design, first_reason
 from .state import place_through
 from .status import Reason

@@ -18,9 +18,9 @@ from ..linalg.basic import Matrix, Scalar, Vector, all_finite, choose, generic, 
 from ..linalg.eigen import eigenvalues
 from ..linalg.factor import inverse
 from ..linalg.units import natural_plant, natural_units, plant_rate
+from ..loops.interconnection import System, output_loop, through_feedthrough
 from ..tolerances import STABILITY_BAND
 from .controllability import split
-from .loops import System, output_loop, through_feedthrough
 from .result import Design, conclude, first_reason
 from .status import Reason
 

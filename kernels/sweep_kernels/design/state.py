@@ -12,11 +12,11 @@ from ..linalg.basic import Matrix, Scalar, Vector, all_finite, choose, is_hurrie
 from ..linalg.hessenberg import Staircase
 from ..linalg.polynomial import from_roots
 from ..linalg.units import typical
+from ..loops.interconnection import Loop, System, state_loop
 from ..tolerances import PLACEMENT, ROUNDING
 from .check import Check, check_poles
 from .controllability import Split, split
 from .eigenvectors import eigenvector_gain
-from .loops import Loop, System, state_loop
 from .result import Design, conclude, first_reason
 from .status import Reason
 from .targets import match, paired, spread

@@ -18,10 +18,11 @@ from ..linalg.basic import Matrix, Scalar, Vector, all_finite, highest, nonzero,
 from ..linalg.factor import eliminate, inverse, row_basis
 from ..linalg.polynomial import companion, from_roots, powers, toeplitz
 from ..linalg.units import natural_rate, natural_units, time_unit, typical
+from ..loops.interconnection import System, derivative_loop
 from ..tolerances import CLEAR, CONJUGATE
 from .derivative import derivative_gain
+from .fragility import fragility
 from .frobenius import independent_columns
-from .loops import System, derivative_loop, fragility
 from .result import Design, conclude, first_reason
 from .status import Reason
 

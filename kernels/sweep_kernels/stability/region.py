@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 
-from ..design.loops import Loop
 from ..linalg.basic import Matrix, Scalar, all_finite
+from ..loops.interconnection import Loop
 from .verdict import Verdict, verdict
 
 

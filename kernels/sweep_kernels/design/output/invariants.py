@@ -16,8 +16,8 @@ from ...linalg.factor import row_basis
 from ...linalg.hessenberg import characteristic_polynomial
 from ...linalg.polynomial import from_roots, powers, series_quotient, toeplitz
 from ...linalg.units import balanced_units, natural_units, plant_rate, typical
+from ...loops.interconnection import System
 from ...tolerances import CLEAR, EPS
-from ..loops import System
 
 MOST_MINORS = 300
 """L has a column for each minor, and 5 x 5 gains have 251."""

@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from ...boundary import kernel
 from ...linalg.basic import Matrix, Scalar, Vector, all_finite, choose, is_hurried, norm, pick, ranks, when
+from ...loops.interconnection import System, output_loop, through_feedthrough
 from ...tolerances import PLACEMENT
 from ..check import Check, check_poles
-from ..loops import System, output_loop, through_feedthrough
 from ..result import Design, conclude, first_reason
 from ..status import Reason
 from ..targets import paired

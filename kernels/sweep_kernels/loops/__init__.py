@@ -1,0 +1,1 @@
+"""A plant, its interconnection with a controller, and the equations of the closed loop."""

@@ -1,0 +1,1 @@
+"""The control algorithms: verdicts, designs, the radius and refinement."""

@@ -1,0 +1,1 @@
+"""What the design kernels need from the host."""

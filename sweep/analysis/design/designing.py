@@ -1,0 +1,149 @@
+"""A design as a function of the parameters, for the nominal point and for every sample."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sweep_kernels import Design
+from sweep_kernels.design import time_varying
+from sweep_kernels.design.stabilize import STARTS
+from sweep_kernels.tolerances import PLACEMENT
+from sweep_kernels.tracing.precision import float64
+
+from ...inputs.errors import PlacedError, at
+from ...inputs.schema import fingerprint
+from ...model.feedback import Feedback
+from ...model.laws import arguments, method
+from ...runtime.batch import Batched, Layout, layout_for
+from .families import chain_lengths, output_paths
+from .settling.problem import Given, Problem, in_pieces, plant_of
+from .settling.settle import settled
+
+_TIMES = 401
+_SETTLING = 8.0
+
+
+class Designing:
+    def __init__(self, feedback: Feedback) -> None:
+        assert feedback.controller is not None
+        self.feedback, self.family, self.keys = feedback, feedback.family, feedback.controller
+        # How many modes Lunze's method measures, and the chains of a time-varying plant, are read at the nominal point.
+        nominal = (
+            self.family.nominal
+            if self.family.time_varying or (self.keys.law, self.keys.target) == ("output", "beta")
+            else None
+        )
+        self.key = f"design {fingerprint(self.family.key, self.keys, nominal)}"
+
+    @cached_property
+    def paths(self) -> int:
+        """How many matrices one design works on at once."""
+        family, keys = self.family, self.keys
+        if family.time_varying:
+            return _TIMES
+        if method(keys) == "output":
+            return output_paths(family.states, family.inputs, family.outputs)
+        if keys.target == "beta" and (keys.law == "output" or keys.frequencies is not None):
+            return 32
+        return STARTS if keys.target == "stabilize" else 1
+
+    @property
+    def layout(self) -> Layout:
+        return layout_for(self.family.states, self.paths)
+
+    @property
+    def small(self) -> int:
+        return max(1, 64 // self.paths)
+
+    def pair_at(self, theta: Any) -> time_varying.PairAt:
+        return lambda t: self.family.system(theta, t).explicit()[:2]
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        assert self.keys.poles is not None
+        slowest = abs(self.keys.poles.real).min()
+        if not (self.keys.horizon or slowest):
+            raise PlacedError("controller.horizon", "give the time span over which to design.")
+        return np.linspace(0, self.keys.horizon or _SETTLING / slowest, _TIMES)
+
+    @cached_property
+    def indices(self) -> tuple[int, ...]:
+        with at("controller"):
+            if np.size(self.keys.poles) != self.family.states:  # type: ignore[arg-type]
+                raise PlacedError(
+                    "poles", f"a time-varying design needs one for each of the {self.family.states} states."
+                )
+            return chain_lengths(self.pair_at(jnp.asarray(self.family.nominal)), self.family.states, 0.0)
+
+    def prepare(self) -> None:
+        """Do on the host what the design needs to know before it is traced."""
+        if self.family.time_varying:
+            self.indices  # noqa: B018
+
+    def __call__(self, theta: jax.Array) -> Design:
+        """For a time-varying plant, each field has a leading axis over `times`."""
+        if not self.family.time_varying:
+            return self.feedback.design(theta)
+        poles, tolerance = jnp.asarray(self.keys.poles), self.keys.tolerance or PLACEMENT
+        return time_varying.place_time_varying(
+            self.pair_at(theta), poles, self.indices, jnp.asarray(self.times), tolerance
+        )
+
+    def gain_at(self) -> Callable[[jax.Array], jax.Array]:
+        """t -> K(t) for the nominal plant."""
+        pair_at, poles = self.pair_at(jnp.asarray(self.family.nominal)), jnp.asarray(self.keys.poles)
+        return lambda t: time_varying.design_at(pair_at, poles, self.indices, t).gain
+
+    def kernel(self, device: str | None) -> Batched:
+        """The designs as float64 leaves them."""
+        self.prepare()
+        lasting = not self.family.calls_python
+        return Batched(self.key, lambda theta, _: self(theta), self.layout, self.small, lasting=lasting, device=device)
+
+    def plants(self, theta: np.ndarray) -> Given:
+        """The matrices at these points as they were written, on the host."""
+        key, lasting = f"plants as written {self.family.key}", not self.family.calls_python
+        plants = in_pieces(key, self.family.as_written, theta, lasting=lasting)
+        return {name: X for name, X in plants._asdict().items() if X is not None}
+
+    @cached_property
+    def _implicit(self) -> bool:
+        with float64():
+            return jax.eval_shape(self.family.system, self.family.nominal).E is not None
+
+    @cached_property
+    def _arguments(self) -> Given:
+        return arguments(self.family, self.keys)
+
+    def settle(self, design: Design, points: Callable[[np.ndarray], np.ndarray]) -> Design:
+        """The kernel's designs, with their doubts settled. points(rows) says where they were made."""
+        if self.family.time_varying:
+            return design
+
+        def given(rows: np.ndarray) -> Given:
+            shared = {name: np.broadcast_to(X, (len(rows), *X.shape)) for name, X in self._arguments.items()}
+            return self.plants(points(rows)) | shared
+
+        def again(plants: Given) -> Design:
+            key, lasting = f"explicit {self.key}", not self.family.calls_python
+            return in_pieces(key, self.feedback.designer, plant_of(plants), lasting=lasting)
+
+        kind, poles = method(self.keys), self._arguments.get("poles")
+        options = self.keys.tolerance or PLACEMENT, bool(self.family.dt), self._implicit
+        return settled(
+            design, Problem(kind, given, again, *options, poles is not None and len(poles) < self.family.states)
+        )
+
+    def batched(self, device: str | None) -> Callable[[np.ndarray], Design]:
+        """Points -> settled designs."""
+        kernel = self.kernel(device)
+        return lambda theta: self.settle(kernel(theta), lambda rows: theta[rows])
+
+
+def gains_of(design: Design, supplied: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    derivative = {} if design.derivative_gain is None else {"derivative_gain": design.derivative_gain}
+    return supplied | {"gain": design.gain} | derivative

@@ -1,0 +1,1 @@
+"""Arithmetic that does not round, on python-flint."""

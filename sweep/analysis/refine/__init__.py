@@ -1,0 +1,1 @@
+"""Gradient ascent on a gain. See docs/refinement.md."""

@@ -1,1 +1,0 @@
-"""Running kernels: compiling, batching, sampling, chunks, devices, clusters and the store."""

@@ -1,0 +1,1 @@
+"""Running a kernel: devices, batches, compiling, the cache and the clock."""

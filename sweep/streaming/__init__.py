@@ -1,0 +1,1 @@
+"""Sweeps of any size: samples, chunks, tallies, the cluster and the store."""

@@ -54,7 +54,10 @@ OTHERS = {
     "lyapunov": (lambda A: exclude_axis(BOX, BOX._replace(centre=A), np.ones(3)), A),
     "slopes": (lambda A: abscissa_and_slope(A, 0.1), A),
     "ridge": (lambda A: along_ridge(A[0], A, 0.1, A[1]), A),
-    "response": (lambda A: constant_response(kernels.design.loops.System(A, B, C, B), A[0], 0.1, 5, discrete=False), A),
+    "response": (
+        lambda A: constant_response(kernels.loops.interconnection.System(A, B, C, B), A[0], 0.1, 5, discrete=False),
+        A,
+    ),
 }
 
 

@@ -15,8 +15,8 @@ from sweep_kernels.tracing.precision import float64
 
 from .inputs.errors import InputError, at, in_file, quoted, suggestion
 from .inputs.matrices import to_number
+from .model.closed_loop import close_loop
 from .model.controller import Controller
-from .model.feedback import connect
 from .model.plant import Plant
 from .model.samples import Samples, SamplesKeys
 from .model.study import STAGES, Study, read_study, study_from_tables
@@ -51,7 +51,7 @@ def _study(
         | dict(tables)
     )
     return Study(
-        connect(plant._family, keys, region),
+        close_loop(plant._family, keys, region),
         sampling,
         stages,
         tables={k: v for k, v in record.items() if v is not None},
@@ -76,7 +76,7 @@ def _one(
 ) -> Result:
     region, out, device, scheduler = (keys.pop(key, None) for key in ("region", "out", "device", "scheduler"))
     study = _study(plant, controller, samples, region, {name: keys})
-    _warn(study.feedback.family.warnings, 3)
+    _warn(study.loop.family.warnings, 3)
     outcomes = run_study(study, out and Path(out), device, scheduler, _warn_caller, nominal=name != "solvability")
     if (design := outcomes.get("controller")) and name != "tune":
         answer = ANSWERS["controller"](design.summary)
@@ -141,7 +141,7 @@ def run(
     If the nominal design gives no gain, the tables that need one are absent from the results.
     """
     read = read_study(Path(study)) if isinstance(study, str | os.PathLike) else study_from_tables(study)
-    _warn(read.feedback.family.warnings, 2)
+    _warn(read.loop.family.warnings, 2)
     return Results(run_study(read, None if out is None else Path(out), device, scheduler, _warn_caller))
 
 
@@ -163,7 +163,7 @@ def closed_loop(plant: Plant, controller: Controller | None = None, theta: Mappi
     except ImportError:
         raise ImportError("closed_loop returns a python-control system: pip install control") from None
     study = _study(plant, controller, None, None, {})
-    feedback, family = study.feedback, study.feedback.family
+    loop, family = study.loop, study.loop.family
     point = dict(zip(family.names, family.nominal))
     if not isinstance(theta, Mapping | None):
         raise InputError(f"theta must be a dict of values by name ({', '.join(point)}), not {type(theta).__name__}.")
@@ -177,12 +177,12 @@ def closed_loop(plant: Plant, controller: Controller | None = None, theta: Mappi
         raise InputError(
             f"controller: there is no gain to close the loop with. {ANSWERS['controller'](design.summary).sentence}"
         )
-    gains = {name: np.array(design.summary[name]) for name in feedback.gain_shapes} if design else {}
+    gains = {name: np.array(design.summary[name]) for name in loop.gain_shapes} if design else {}
     if family.time_varying or any(gain.ndim > 2 for gain in gains.values()):
         raise InputError("a python-control system needs one gain, and a plant that does not depend on t.")
     with float64():
         values = np.array(list(point.values()), float)
-        A, B, C, D, _ = on_host(feedback.driven, values, gains)(values, gains)
+        A, B, C, D, _ = on_host(loop.driven, values, gains)(values, gains)
     if not all(np.isfinite(X).all() for X in (A, B, C, D)):
         raise InputError("theta: at this point the plant is not finite, or the loop is ill posed.")
-    return control.ss(A, B, C[: family.outputs], D[: family.outputs], family.dt or 0)
+    return control.ss(A, B, C[: family.outputs], D[: family.outputs], loop.dt or 0)

@@ -100,7 +100,7 @@ def _run(options: argparse.Namespace) -> int:
     from .model.study import read_study
 
     study, out = read_study(options.study, options.set), options.out or Path(f"{options.study.stem}-results")
-    for warning in study.feedback.family.warnings:
+    for warning in study.loop.family.warnings:
         _warn(warning)
 
     from .inputs.errors import PlacedError, printable

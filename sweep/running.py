@@ -30,12 +30,12 @@ def run_study(
     with ExitStack() as stack:
         client = stack.enter_context(connected(scheduler))
         if client is not None and study.stages.keys() & {"verify", "solvability"}:
-            pack(study.feedback)  # To fail now, and not after the tables that run on this machine.
+            pack(study.loop)  # To fail now, and not after the tables that run on this machine.
         # With a cluster, the device is the workers'. This machine may have none of that kind.
         runner = Runner(None if client else device, client, stack.enter_context(progress_bars()), device)
         devices, store, outcomes = runner.devices, None, {}
         if out is not None:
-            more = {"text": study.text, "settings": study.settings, "warnings": study.feedback.family.warnings}
+            more = {"text": study.text, "settings": study.settings, "warnings": study.loop.family.warnings}
             record = describe_run(study.title, study.key, study.tables, devices, cluster=client is not None, **more)
             store = stack.enter_context(claim(out, record, warn, replace=replace))
         for name, outcome in run_tables(study, runner, store, nominal=nominal):

@@ -12,7 +12,8 @@ from exact_loops import DIGITS, exact, exact_error, exact_poles, polynomial_of
 from oracles import status
 from sweep import Status
 from sweep.analysis.design.settling.double_double import close_polynomials
-from sweep_kernels.loops.interconnection import System, Wiring
+from sweep_kernels.loops.interconnection import Interconnection
+from sweep_kernels.loops.system import System
 from sweep_kernels.tracing.host import on_host
 
 
@@ -89,7 +90,7 @@ def test_a_barely_damped_target_is_solved_only_by_a_stable_loop(rng, poles):
 @pytest.mark.parametrize("n", [1, 3, 6])
 def test_double_doubles_hold_the_exact_polynomial(rng, n):
     A, B, C, K = gaussian(rng, 4, (n, n), (n, 2), (2, n), (2, 2))
-    close = close_polynomials(Wiring(System(A, B, C), output=1e4 * K))
+    close = close_polynomials(Interconnection(System(A, B, C), output=1e4 * K))
     with mpmath.workdps(DIGITS):
         for i, (high, low, bound) in enumerate(close):
             coefficients = polynomial_of(exact(A[i]) + exact(B[i]) @ exact(1e4 * K[i]) @ exact(C[i]))[1:]

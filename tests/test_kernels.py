@@ -55,7 +55,7 @@ OTHERS = {
     "slopes": (lambda A: abscissa_and_slope(A, 0.1), A),
     "ridge": (lambda A: along_ridge(A[0], A, 0.1, A[1]), A),
     "response": (
-        lambda A: constant_response(kernels.loops.interconnection.System(A, B, C, B), A[0], 0.1, 5, discrete=False),
+        lambda A: constant_response(kernels.loops.system.System(A, B, C, B), A[0], 0.1, 5, discrete=False),
         A,
     ),
 }
@@ -147,3 +147,16 @@ def test_smoothed_gradient_is_right_at_and_near_a_jordan_block(rng, split):
     difference = (smoothed_abscissa(matrix + 1e-6 * direction) - smoothed_abscissa(matrix - 1e-6 * direction)) / 2e-6
     gradient = on_host(lambda X: smoothed_gradient(X, jnp.array(shift)), matrix)(matrix)
     assert (gradient * direction).sum() == pytest.approx(difference, rel=1e-6)
+
+
+def test_channels_through_a_loop_with_feedthrough_match_python_control(x64, rng):
+    import control
+
+    from sweep_kernels.loops.interconnection import Channels, Interconnection
+    from sweep_kernels.loops.system import System
+
+    A, B, C, D, K = (rng.standard_normal(shape) for shape in ((3, 3), (3, 2), (2, 3), (2, 2), (2, 2)))
+    Bw, Cz, Dzu, Dyw, Dzw = (rng.standard_normal(shape) for shape in ((3, 1), (1, 3), (1, 2), (2, 1), (1, 1)))
+    closed = Interconnection(System(A, B, C, D), output=K).closed(Channels(Bw, np.zeros((2, 1)), Cz, Dzu, Dyw, Dzw))
+    plant = control.ss(A, np.hstack([Bw, B]), np.vstack([Cz, C]), np.block([[Dzw, Dzu], [Dyw, D]]))
+    assert control.ss(*map(np.asarray, closed[:4]))(0.7j) == pytest.approx(plant.lft(control.ss([], [], [], K))(0.7j))

@@ -14,7 +14,7 @@ from .exact import rational
 from .exact.readings import Reading
 from .exact.roots import precision
 from .verdict.last_resort import Source, half_plane_polynomials
-from .verdict.verifier import Judge
+from .verdict.verifier import Verifier
 
 _HIGHEST_DEGREE = 64
 """In beta, of the polynomial whose roots are sought. That search cannot be cut short."""
@@ -53,24 +53,24 @@ def _crossings(polynomials: Sequence[fmpq_poly]) -> list[float]:
     return sorted(float(root.real) for root, _ in roots if root.imag == 0 and root.real > 0)
 
 
-def crossings(judge: Judge, gains: Gains, constant: np.ndarray, slope: np.ndarray) -> list[float] | None:
+def crossings(verifier: Verifier, gains: Gains, constant: np.ndarray, slope: np.ndarray) -> list[float] | None:
     """For the nominal loop under the gain constant + beta slope. None if it is too large, or ill posed."""
-    region, doubling = judge.feedback.region, 1 + bool(judge.feedback.region.damping)
+    region, doubling = verifier.loop.region, 1 + bool(verifier.loop.region.damping)
     degree = min(slope.shape) * doubling
-    if degree * judge.feedback.order * doubling > _HIGHEST_DEGREE:
+    if degree * verifier.loop.order * doubling > _HIGHEST_DEGREE:
         return None
 
     def along_beta(source: Source) -> list[list[fmpq_poly]]:
-        wiring, rows = source(Reading()), []
+        connection, rows = source(Reading()), []
         # The gain is the last columns of the loop's output gain, after any proportional part.
-        fixed = np.asarray(wiring.output)
+        fixed = np.asarray(connection.output)
         step = np.frompyfunc(rational.fraction, 1, 1)(np.pad(slope, ((0, 0), (fixed.shape[1] - slope.shape[1], 0))))
         for beta in range(1, degree + 2):
-            matrix = rational.solved(*rational.pencil(wiring._replace(output=fixed + beta * step)))
+            matrix = rational.solved(*rational.pencil(connection._replace(output=fixed + beta * step)))
             if matrix is None:
                 return []
             rows.append(list(half_plane_polynomials(matrix.charpoly(), region, Reading())))
         return rows
 
-    (rows,) = judge.exactly(along_beta, judge.feedback.family.nominal[None], {**gains, "gain": constant})
+    (rows,) = verifier.exactly(along_beta, verifier.loop.family.nominal[None], {**gains, "gain": constant})
     return sorted(beta for polynomials in zip(*rows) for beta in _crossings(polynomials)) if rows else None

@@ -6,20 +6,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from sweep_kernels.loops.interconnection import Loop, System
+from sweep_kernels.loops.pencil import Pencil
+from sweep_kernels.loops.system import System
 from sweep_kernels.tracing.graph import Graph, Node, Unsupported, in_numpy
 from sweep_kernels.tracing.precision import float64
 
+from ..model.closed_loop import ClosedLoop
 from ..model.family import Family
-from ..model.feedback import Feedback
 from ..model.laws import Gains
 from .exact.rational import fractions
 from .exact.readings import Reading, Undefined
-from .verdict.verifier import wire
 
 LARGEST_ORDER = 60
-Pencil = tuple[np.ndarray | None, np.ndarray]
-"""The entries of `Loop.left` and `Loop.right`."""
+Entries = tuple[np.ndarray | None, np.ndarray]
+"""The entries of `Pencil.left` and `Pencil.right`."""
 
 
 class Unprovable(Exception):
@@ -44,41 +44,42 @@ def _plant(family: Family, theta: jax.Array) -> System:
     return plant._replace(A=reciprocals * plant.A, B=reciprocals * plant.B, E=None)
 
 
-class Formulas:
-    def __init__(self, feedback: Feedback) -> None:
-        if feedback.family.calls_python:
+def _sides(pencil: Pencil) -> Any:
+    return pencil.left, pencil.right
+
+
+class SymbolicLoop:
+    """A closed loop with a formula in the parameters and gains for each entry. No constant in it has been rounded."""
+
+    def __init__(self, loop: ClosedLoop) -> None:
+        if loop.family.calls_python:
             raise Unprovable(
                 "the plant's function cannot be traced by JAX. Write it with jax.numpy, or as expressions."
             )
-        if feedback.order > LARGEST_ORDER:
+        if loop.order > LARGEST_ORDER:
             raise Unprovable(f"the loop has more than {LARGEST_ORDER} states.")
-        self.feedback = feedback
+        self.loop = loop
 
         def entries(theta: jax.Array, gains: Gains) -> dict[str, Any]:
-            wiring = wire(feedback, _plant(feedback.family, theta), gains)
-            loop, region = wiring.loop(), feedback.region
-
-            def pencil(loop: Loop) -> Any:
-                return loop.left, loop.right
-
-            half_planes = [pencil(part) for part in region.loops(loop)]
+            connection = loop.connect(_plant(loop.family, theta), gains)
+            pencil, region = connection.pencil(), loop.region
             return {
-                "plant": wiring.plant,
-                "loop": pencil(loop),
-                "shifted": pencil(region.half_plane(loop)),
-                "all": half_planes,
+                "plant": connection.plant,
+                "equations": _sides(pencil),
+                "shifted": _sides(region.half_plane(pencil)),
+                "all": [_sides(part) for part in region.pencils(pencil)],
             }
 
         try:
             with float64():
-                self.graph = Graph(entries, feedback.family.nominal, feedback.example_gains, fold=False)
+                self.graph = Graph(entries, loop.family.nominal, loop.example_gains, fold=False)
         except Unsupported as error:
             raise Unprovable(f"the plant uses the operation `{error}`, which cannot be bounded.") from None
         outputs = self.graph.outputs
         self.plant: list[np.ndarray] = jax.tree.leaves(outputs["plant"])
-        self.loop: Pencil = outputs["loop"]
-        self.shifted: Pencil = outputs["shifted"]
-        self.half_planes: list[Pencil] = outputs["all"]
+        self.equations: Entries = outputs["equations"]
+        self.shifted: Entries = outputs["shifted"]
+        self.half_planes: list[Entries] = outputs["all"]
 
     @cached_property
     def nodes(self) -> list[Node]:
@@ -88,7 +89,7 @@ class Formulas:
     def used(self) -> np.ndarray:
         """Which parameters the plant depends on."""
         inputs = {node.args for node in self.nodes if node.op == "input"}
-        return np.array([(0, j) in inputs for j in range(len(self.feedback.family.parameters))])
+        return np.array([(0, j) in inputs for j in range(len(self.loop.family.parameters))])
 
     @cached_property
     def _divisors(self) -> np.ndarray:
@@ -117,11 +118,11 @@ class Formulas:
 
     @property
     def can_break(self) -> bool:
-        return bool(self._divisors.size) or self.loop[0] is not None
+        return bool(self._divisors.size) or self.equations[0] is not None
 
     def signs(self, theta: np.ndarray, gains: Gains) -> np.ndarray:
         """(point, test): the sign of each divisor, and last that of the determinant that makes the loop well posed."""
-        left = np.ones((1, 1), object) if self.loop[0] is None else self.loop[0]
+        left = np.ones((1, 1), object) if self.equations[0] is None else self.equations[0]
         with np.errstate(all="ignore"):
             divisors, left = self.graph.evaluate([self._divisors, left], in_numpy(*flat_inputs(theta, gains)))
             matrices = np.array([np.broadcast_to(x, len(theta)) for x in left.flat], float).T.reshape(-1, *left.shape)
@@ -140,7 +141,7 @@ class Formulas:
                 return number(inputs[arguments[0]][arguments[1], 0])
             return reading.operate(op, *map(number, arguments))
 
-        left = np.ones((1, 1), object) if self.loop[0] is None else self.loop[0]
+        left = np.ones((1, 1), object) if self.equations[0] is None else self.equations[0]
         try:
             divisors, left, *_ = self.graph.evaluate([self._divisors, left, *self.plant], operate)
         except Undefined:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sweep_kernels.loops.interconnection import System
+from sweep_kernels.loops.system import System
 
 from . import limits
 from .errors import InputError, at, quoted, suggestion

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from sweep_kernels.loops.interconnection import System
+from sweep_kernels.loops.system import System
 from sweep_kernels.tracing.host import on_host
 from sweep_kernels.tracing.precision import float64
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from pydantic import Field
 
-from sweep_kernels.loops.interconnection import System
+from sweep_kernels.loops.system import System
 
 from ..inputs.errors import InputError, PlacedError, at, printable
 from ..inputs.matrices import builtin_names, names_in, to_value

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep_kernels.loops.interconnection import System
+from sweep_kernels.loops.system import System
 from sweep_kernels.tracing.host import HostFunction, on_host
 from sweep_kernels.tracing.precision import float64
 from sweep_kernels.tracing.recording import CALLBACKS, Recording, Unrecordable, record

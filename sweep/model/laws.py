@@ -1,4 +1,4 @@
-"""The control laws: the one place that says, for each, how it is wired, designed and written."""
+"""The control laws: the one place that says, for each, how it is connected, designed and written."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -15,7 +15,8 @@ from sweep_kernels.design.decompose import decomposed
 from sweep_kernels.design.state import place_state
 from sweep_kernels.design.status import EQUATIONS
 from sweep_kernels.linalg.basic import all_finite
-from sweep_kernels.loops.interconnection import System, Wiring, with_filter
+from sweep_kernels.loops.interconnection import Interconnection
+from sweep_kernels.loops.system import System, with_filter
 from sweep_kernels.tolerances import PLACEMENT, STABILITY_BAND
 
 from ..inputs.errors import InputError, PlacedError, at, counted
@@ -35,12 +36,14 @@ Tuner = Callable[[System], tuple[lunze.BetaGains, Callable[[jax.Array], jax.Arra
 class Law:
     targets: Mapping[str, tuple[str, ...]]
     """Each key that may say what to design for, and the keys that may go with it."""
-    wire: Callable[[System, Gains, ControllerKeys], Wiring]
+    connect: Callable[[System, Gains, ControllerKeys], Interconnection]
     designer: Callable[[Family, ControllerKeys], Designer]
     columns: Callable[[Family, ControllerKeys], int]
     """Of the gain."""
     discrete: bool = False
     """Whether it has a meaning in discrete time."""
+    set_point: Callable[[Family, ControllerKeys], np.ndarray] | None = None
+    """How the reference v enters the states of the controller. Without this, v is added to u."""
 
 
 def _poles(family: Family, keys: ControllerKeys, *, fewer_allowed: bool = True) -> np.ndarray:
@@ -147,16 +150,11 @@ def _proportional(plant: System, keys: ControllerKeys) -> Any:
     return None if keys.proportional is None else keys.proportional.reshape(plant.B.shape[1], len(plant.C))
 
 
-def _wire_integral(plant: System, gains: Gains, keys: ControllerKeys) -> Wiring:
+def _connect_integral(plant: System, gains: Gains, keys: ControllerKeys) -> Interconnection:
     F, G = _signal_model(len(plant.C), keys)
     P = gains.get("proportional")
     K = gains["gain"] if P is None else jnp.concatenate([P, gains["gain"]], axis=1)
-    reference = np.pad(-G, ((len(plant.A), 0), (0, 0)))
-    return Wiring(
-        with_filter(plant, jnp.asarray(F), jnp.asarray(G), keep_outputs=P is not None),
-        output=K,
-        reference=jnp.asarray(reference),
-    )
+    return Interconnection(with_filter(plant, jnp.asarray(F), jnp.asarray(G), keep_outputs=P is not None), output=K)
 
 
 def _integral_designer(family: Family, keys: ControllerKeys) -> Designer:
@@ -193,7 +191,7 @@ def tuner(family: Family, keys: ControllerKeys) -> Tuner:
 LAWS = {
     "state": Law(
         {"poles": ("tolerance",), "gain": ()},
-        lambda plant, gains, _: Wiring(plant, state=gains["gain"]),
+        lambda plant, gains, _: Interconnection(plant, state=gains["gain"]),
         _state_designer,
         lambda family, _: family.states,
         discrete=True,
@@ -207,28 +205,29 @@ LAWS = {
             "beta": ("modes",),
             "gain": (),
         },
-        lambda plant, gains, _: Wiring(plant, output=gains["gain"]),
+        lambda plant, gains, _: Interconnection(plant, output=gains["gain"]),
         _output_designer,
         lambda family, _: family.outputs,
         discrete=True,
     ),
     "derivative": Law(
         {"poles": ("tolerance", "method", "horizon"), "gain": ()},
-        lambda plant, gains, _: Wiring(plant, derivative=-gains["gain"]),
+        lambda plant, gains, _: Interconnection(plant, derivative=-gains["gain"]),
         _placing(kernels.place_derivative, "method"),
         lambda family, _: family.states,
     ),
     "pd": Law(
         {"poles": ("tolerance", "method", "X", "S"), "gain": ("derivative_gain",)},
-        lambda plant, gains, _: Wiring(plant, state=gains["gain"], derivative=gains["derivative_gain"]),
+        lambda plant, gains, _: Interconnection(plant, state=gains["gain"], derivative=gains["derivative_gain"]),
         _placing(kernels.place_pd, "method", "X", "S"),
         lambda family, _: family.states,
     ),
     "integral": Law(
         {"beta": ("proportional", "frequencies"), "gain": ("proportional", "frequencies")},
-        _wire_integral,
+        _connect_integral,
         _integral_designer,
         lambda family, keys: len(_signal_model(family.outputs, keys)[0]),
+        set_point=lambda family, keys: -_signal_model(family.outputs, keys)[1],
     ),
 }
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from sweep_kernels.loops.interconnection import System
+from sweep_kernels.loops.system import System
 
 from ..inputs.errors import InputError
 from ..inputs.schema import Table, fingerprint
+from .closed_loop import RegionKeys
 from .controller_keys import ControllerKeys
-from .feedback import RegionKeys
 from .from_expressions import family_from_expressions
 from .identity import chosen, chosen_samples
 from .parameters import read_parameters

@@ -16,8 +16,8 @@ from ..inputs.errors import InputError, PlacedError, at, in_file, quoted, sugges
 from ..inputs.matrices import files_beside, to_array
 from ..inputs.schema import Count, Flag, Numbers, Positive, Share, Table, Whole, Word, fingerprint
 from ..inputs.text_files import read_text
+from .closed_loop import ClosedLoop, close_loop
 from .controller import read_controller
-from .feedback import Feedback, connect
 from .from_expressions import family_from_expressions
 from .identity import chosen, chosen_fields, chosen_samples, optimizer_key
 from .parameters import read_parameters
@@ -109,7 +109,7 @@ TABLES = ("title", "parameters", "constants", "plant", "controller", "samples", 
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    feedback: Feedback
+    loop: ClosedLoop
     samples: SamplesKeys
     stages: Mapping[str, Any]
     title: str = "Study"
@@ -119,9 +119,9 @@ class Study:
     settings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        family, controller = self.feedback.family, self.feedback.controller
+        family, controller = self.loop.family, self.loop.controller
         target = controller and controller.target
-        many = any(gain.ndim == 3 for gain in self.feedback.supplied.values())
+        many = any(gain.ndim == 3 for gain in self.loop.supplied.values())
         for name, keys in self.stages.items():
             with at(name):
                 if family.time_varying and name not in ("simulate", "solvability"):
@@ -144,30 +144,30 @@ class Study:
 
     @cached_property
     def listed(self) -> np.ndarray | None:
-        return self.samples.listed(self.feedback.family.names)
+        return self.samples.listed(self.loop.family.names)
 
     @cached_property
     def key(self) -> str:
         """Equal for two studies that must give the same results. Keys that are unused or at their defaults do not
         count.
         """
-        feedback, family = self.feedback, self.feedback.family
+        loop, family = self.loop, self.loop.family
         stages = {name: chosen(keys) for name, keys in self.stages.items()}
         if "optimizer" in stages.get("refine", ()):
-            entries = sum(rows * columns for rows, columns in feedback.gain_shapes.values())
+            entries = sum(rows * columns for rows, columns in loop.gain_shapes.values())
             stages["refine"]["optimizer"] = optimizer_key(stages["refine"]["optimizer"], entries)
         return fingerprint(
             family.likeness or family.key,
             [chosen_fields(parameter) for parameter in family.parameters],
-            None if feedback.controller is None else chosen(feedback.controller),
-            chosen_fields(feedback.region),
+            None if loop.controller is None else chosen(loop.controller),
+            chosen_fields(loop.region),
             (chosen_samples(self.samples), self.listed) if self._uses_samples else None,
             stages,
         )
 
     @property
     def _uses_samples(self) -> bool:
-        controller = self.feedback.controller
+        controller = self.loop.controller
         if controller is not None and controller.stabilize == "family":
             return True
         return any(name != "radius" or keys.at_samples for name, keys in self.stages.items())
@@ -196,7 +196,7 @@ def study_from_tables(tables: Any, **record: Any) -> Study:
         )
     samples = SamplesKeys.read(tables.get("samples") or {}, "samples")
     record |= {"title": tables["title"]} if "title" in tables else {}
-    return Study(connect(family, controller, tables.get("region")), samples, stages, tables=tables, **record)
+    return Study(close_loop(family, controller, tables.get("region")), samples, stages, tables=tables, **record)
 
 
 def _toml(text: str) -> dict[str, Any]:

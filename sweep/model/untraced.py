@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep_kernels.loops.interconnection import System
+from sweep_kernels.loops.system import System
 from sweep_kernels.tracing.deadline import regardless
 from sweep_kernels.tracing.precision import float64
 

@@ -5,6 +5,7 @@ import numpy as np
 
 from sweep_kernels.tracing.precision import float64
 
+from ..analysis.design.designing import Designing
 from ..inputs.errors import at, counted, printable
 from ..model.laws import equation
 from ..model.plant import describe
@@ -16,14 +17,14 @@ _SHOWN = 12
 
 
 def explain(study: Study) -> Answer:
-    feedback, family = study.feedback, study.feedback.family
-    controller, region = feedback.controller, feedback.region
+    loop, family = study.loop, study.loop.family
+    controller, region = loop.controller, loop.region
     sampler = make_sampler(family.parameters, study.samples, study.listed)
     if sampler.table is None:
         sampler.fewer(1).arguments  # noqa: B018
     if controller and controller.target != "gain" and not family.time_varying:
         with float64(), at("controller"):
-            jax.eval_shape(feedback.design, family.nominal)
+            jax.eval_shape(Designing(loop), family.nominal)
     stable = f"inside the circle of radius {number(region.circle)}" if region.dt else f"left of {number(-region.decay)}"
     facts = [
         ("plant", describe(family)),

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..analysis.radius.witness import Loops, Space
-from ..analysis.verdict.verifier import Judge
+from ..analysis.verdict.verifier import Verifier
 from ..model.laws import equation
 from ..model.study import Study
 from ..runtime.devices import Runner
@@ -23,13 +22,12 @@ GAIN_AXES = {"gain": ("input", "column"), "derivative_gain": ("input", "column")
 class Context:
     def __init__(self, study: Study, runner: Runner, store: Store | None = None) -> None:
         self.study, self.runner, self.store = study, runner, store
-        self.feedback, self.family, self.controller = study.feedback, study.feedback.family, study.feedback.controller
-        self.judge = Judge(study.feedback, runner.device)
-        self.gains: dict[str, np.ndarray] = dict(study.feedback.supplied)
+        self.loop, self.family, self.controller = study.loop, study.loop.family, study.loop.controller
+        self.verifier = Verifier(study.loop, runner.device)
+        self.gains: dict[str, np.ndarray] = dict(study.loop.supplied)
         """The gains in force. `[controller]`, `[tune]` and `[refine]` replace them."""
         self.spent_on_ranking = 0.0
         """The seconds of the budget of `[radius]` that `[controller]` has used."""
-        self._spaces: dict[Any, Space] = {}
 
     @cached_property
     def sampler(self) -> Sampler:
@@ -41,25 +39,14 @@ class Context:
     def reporter(self, label: str) -> Callable[[float], None]:
         return lambda share: self.runner.progress(label, min(share, 1.0), 1.0)
 
-    def loops(self, gains: dict[str, np.ndarray], norm: Any, centres: np.ndarray | None = None) -> Loops:
-        """The closed loops for gains with a leading axis or none, centred on the nominal point by default."""
-        centres = self.family.nominal[None] if centres is None else centres
-        count = max([len(centres), *(len(gain) for gain in gains.values() if gain.ndim == 3)])
-        stacked = {name: np.broadcast_to(gain, (count, *gain.shape[-2:])) for name, gain in gains.items()}
-        if norm not in self._spaces or self._spaces[norm].ran_out_of_time:
-            self._spaces[norm] = Space(self.judge, norm)
-        return Loops(self._spaces[norm], stacked, np.broadcast_to(centres, (count, centres.shape[1])))
-
     def describe_gains(self, gains: dict[str, Any] | None) -> dict[str, Any]:
         """The fields of a summary that give a gain. Its equation always goes with it."""
         if self.controller is None:
             return {}
-        return {"equation": equation(self.controller)} | {
-            name: gains and gains[name] for name in self.feedback.gain_shapes
-        }
+        return {"equation": equation(self.controller)} | {name: gains and gains[name] for name in self.loop.gain_shapes}
 
     def dataset(self, variables: dict[str, Any], **coordinates: Any) -> xr.Dataset:
-        family, region = self.family, self.feedback.region
+        family, region = self.family, self.loop.region
         common = {"nominal": ("parameter", family.nominal), "scale": ("parameter", family.scale)}
         attributes: dict[str, Any] = {"decay": region.decay, "damping": region.damping, "dt": region.dt or 0.0}
         attributes |= {} if self.controller is None else {"equation": equation(self.controller)}

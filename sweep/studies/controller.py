@@ -17,6 +17,7 @@ from sweep_kernels.tracing.host import on_host
 from ..analysis.design.designing import Designing, gains_of
 from ..analysis.design.families import stabilize_family
 from ..analysis.design.settling.problem import take
+from ..analysis.radius.balls import Balls
 from ..analysis.radius.bracket import bracket
 from ..inputs.errors import PlacedError, at
 from ..model.study import BallKeys
@@ -30,7 +31,7 @@ _FAMILY_SAMPLES = 4096
 def _for_family(context: Context) -> Design:
     family = context.family
     points = np.concatenate([family.nominal[None], context.sampler.fewer(_FAMILY_SAMPLES).all_points()])
-    plants = Designing(context.feedback).plants(points)
+    plants = Designing(context.loop).plants(points)
     finite = np.all([np.isfinite(X).all((1, 2)) for X in plants.values()], axis=0)
     finite[0] = True
     return stabilize_family({name: X[finite] for name, X in plants.items()})
@@ -46,8 +47,8 @@ def _select(context: Context, design: Design) -> tuple[Design, dict[str, Any]]:
     if context.family.parameters and len(gains) > 1 and (select == "robust" or "radius" in context.study.stages):
         keys = context.study.stages.get("radius", BallKeys())
         with within(keys.budget):
-            watch, loops = Stopwatch(), context.loops({"gain": gains}, keys.norm)
-            found = bracket(loops, keys, context.reporter("ranking the gains"), keys.budget / 2)
+            watch, balls = Stopwatch(), Balls(context.verifier, keys.norm, {"gain": gains})
+            found = bracket(balls, keys, context.reporter("ranking the gains"), keys.budget / 2)
             context.spent_on_ranking = min(watch.seconds, keys.budget)
         if found.interrupted:
             raise KeyboardInterrupt
@@ -60,8 +61,12 @@ def _select(context: Context, design: Design) -> tuple[Design, dict[str, Any]]:
 
 def fragility_warnings(context: Context, gains: dict[str, np.ndarray]) -> list[str]:
     def level(gains: dict[str, jax.Array]) -> Any:
-        wiring = context.feedback.wiring(jax.numpy.asarray(context.family.nominal), gains)
-        return Fragility.none if wiring.derivative is None else fragility(wiring.derivative @ wiring.plant.explicit().B)
+        connection = context.loop.at(jax.numpy.asarray(context.family.nominal), gains)
+        return (
+            Fragility.none
+            if connection.derivative is None
+            else fragility(connection.derivative @ connection.plant.explicit().B)
+        )
 
     found = Fragility(int(on_host(level, gains)(gains)))
     return [FRAGILITY_WARNINGS[found]] if found else []
@@ -74,7 +79,7 @@ def run(context: Context, _: None) -> Outcome:
     variables: dict[str, Any] = {}
     coordinates, gains = {}, dict(context.gains)
     if keys.target != "gain":
-        designing = Designing(context.feedback)
+        designing = Designing(context.loop)
         designing.prepare()
         with at("controller"):
             if keys.stabilize == "family":
@@ -107,14 +112,14 @@ def run(context: Context, _: None) -> Outcome:
     exists, single = all(np.isfinite(K).all() for K in gains.values()), gains["gain"].ndim == 2
     if exists and single and not family.time_varying:
         point = family.nominal[None]
-        poles, verdict = context.judge.poles(point, gains)[0], context.judge.careful(point, gains)[0]
+        poles, verdict = context.verifier.poles(point, gains)[0], context.verifier.careful(point, gains)[0]
         summary |= {"poles": pole_pairs(poles), "stable": verdict == Verdict.stable}
         variables["poles"] = ("pole", "part"), np.array(summary["poles"])
         summary["warnings"] = fragility_warnings(context, gains)
         if verdict != Verdict.stable:
             trouble = "is ill posed, or the plant is not finite" if verdict == Verdict.invalid else "is not stable"
             summary["warnings"].append(f"The nominal loop {trouble}.")
-    if family.dt and keys.poles is not None and (abs(keys.poles) >= 1).any():
+    if context.loop.dt and keys.poles is not None and (abs(keys.poles) >= 1).any():
         summary["warnings"].append("A discrete plant needs poles inside the unit circle. For a pole s, give exp(s dt).")
     summary = {"law": keys.law} | context.describe_gains(gains if exists else None) | summary
     return Outcome(summary, context.dataset(variables | gain_variables(gains), **coordinates))

@@ -67,4 +67,4 @@ def run_tables(
         if outcome.summary.get("interrupted"):
             return
         if name in _SET_THE_GAIN and outcome.summary["gain"] is not None:
-            context.gains = {key: np.array(outcome.summary[key], float) for key in study.feedback.gain_shapes}
+            context.gains = {key: np.array(outcome.summary[key], float) for key in study.loop.gain_shapes}

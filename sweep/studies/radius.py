@@ -9,8 +9,9 @@ from sweep_kernels.stability.verdict import Verdict
 from sweep_kernels.tracing.deadline import regardless, time_left
 
 from ..analysis.design.designing import Designing, gains_of
+from ..analysis.radius.balls import Balls
 from ..analysis.radius.bracket import Bracket, bracket
-from ..analysis.radius.witness import Loops, shells
+from ..analysis.radius.witness import shells
 from ..model.study import RadiusKeys
 from ..runtime.pacing import Stopwatch, for_at_most, leading_part, with_grace
 from ..streaming.store import Outcome
@@ -20,46 +21,46 @@ _SLICE_POINTS, _COARSE_SLICE = 161, 5
 _DIFFERENCE = 1e-5
 
 
-def _frequencies(loops: Loops, found: Bracket) -> np.ndarray:
+def _frequencies(balls: Balls, found: Bracket) -> np.ndarray:
     """Of the critical pole at each witness, in radians per unit of time."""
-    judge, owner = loops.space.judge, np.flatnonzero(found.cause == "unstable")
-    region, frequencies = judge.feedback.region, np.full(loops.count, np.nan)
+    verifier, owner = balls.verifier, np.flatnonzero(found.cause == "unstable")
+    region, frequencies = verifier.loop.region, np.full(balls.count, np.nan)
     with regardless():
-        poles = judge.poles(*loops.at(owner, found.delta[owner]))
+        poles = verifier.poles(*balls.at(owner, found.delta[owner]))
     critical = poles[np.arange(len(owner)), region.excess(poles).argmax(1)]
     frequencies[owner] = abs(np.angle(critical)) / region.dt if region.dt else abs(critical.imag)
     return frequencies
 
 
-def _importance(loops: Loops, found: Bracket) -> np.ndarray:
+def _importance(balls: Balls, found: Bracket) -> np.ndarray:
     """Each parameter's share of the way to the border: its move times its effect on the critical pole."""
-    delta, k = found.delta[0], loops.space.dimensions
+    delta, k = found.delta[0], balls.dimensions
     shares = delta**2
     if found.cause[0] == "unstable":
         steps = _DIFFERENCE * found.upper[0] * np.concatenate([np.eye(k), -np.eye(k)])
         with for_at_most(time_left() / 2):
-            excess = loops.space.judge.excess(*loops.at(np.zeros(2 * k, int), delta + steps))
+            excess = balls.verifier.excess(*balls.at(np.zeros(2 * k, int), delta + steps))
             effects = abs((excess[:k] - excess[k:]) * delta)
             shares = effects if np.isfinite(effects).all() and effects.any() else shares
     return shares / shares.sum()
 
 
-def _alone(loops: Loops, limit: float) -> np.ndarray:
+def _alone(balls: Balls, limit: float) -> np.ndarray:
     """(parameter, down or up): the value at which each fails while the others stay nominal, found by search.
 
     NaN if there was no time to look.
     """
-    family, k = loops.space.family, loops.space.dimensions
+    family, k = balls.family, balls.dimensions
     distances, reach = np.tile(shells(limit), (2 * k, 1)), np.full(2 * k, np.nan)
     with for_at_most(time_left() / 2):
-        reach = loops.crossings(np.zeros(2 * k, int), np.concatenate([-np.eye(k), np.eye(k)]), distances, 24)
+        reach = balls.crossings(np.zeros(2 * k, int), np.concatenate([-np.eye(k), np.eye(k)]), distances, 24)
     down, up = reach.round(5).reshape(2, k)
     return np.column_stack([family.nominal - family.scale * down, family.nominal + family.scale * up])
 
 
-def plane_through(loops: Loops, delta: np.ndarray, importance: np.ndarray) -> np.ndarray:
+def plane_through(balls: Balls, delta: np.ndarray, importance: np.ndarray) -> np.ndarray:
     """Two directions that span a plane through the centre and the witness. The ball cuts it in a disc or square."""
-    k = loops.space.dimensions
+    k = balls.dimensions
     if k <= 2 or not np.isfinite(delta).all() or not delta.any():
         return np.eye(k)[:2]
     first, second = np.eye(k)[np.argsort(-importance)[:2]]
@@ -67,31 +68,31 @@ def plane_through(loops: Loops, delta: np.ndarray, importance: np.ndarray) -> np
     return np.array(
         [
             first,
-            rest / loops.space.length(rest) if loops.space.length(rest) > 1e-3 * loops.space.length(delta) else second,
+            rest / balls.norm.length(rest) if balls.norm.length(rest) > 1e-3 * balls.norm.length(delta) else second,
         ]
     )
 
 
-def stable_slice(loops: Loops, plane: np.ndarray, extent: float) -> dict[str, Any]:
+def stable_slice(balls: Balls, plane: np.ndarray, extent: float) -> dict[str, Any]:
     """The verdicts of each loop on a square of that plane, as fine as the time allows."""
-    points = max(21, int(_SLICE_POINTS / max(1.0, loops.space.judge.feedback.order / 12) ** 1.3)) | 1
+    points = max(21, int(_SLICE_POINTS / max(1.0, balls.loop.order / 12) ** 1.3)) | 1
     finest, side = points if len(plane) > 1 else 8 * points + 1, _COARSE_SLICE
     axis, verdicts = (
         np.linspace(-extent, extent, side),
-        np.full(loops.count * side ** len(plane), Verdict.undecided, "i1"),
+        np.full(balls.count * side ** len(plane), Verdict.undecided, "i1"),
     )
     with for_at_most(time_left()):
         while True:
             watch, finer = Stopwatch(), np.linspace(-extent, extent, side)
             delta = np.stack(np.meshgrid(*[finer] * len(plane), indexing="ij"), -1).reshape(-1, len(plane)) @ plane
-            owner = np.repeat(np.arange(loops.count), len(delta))
-            axis, verdicts = finer, loops.space.judge.verdicts(*loops.at(owner, np.tile(delta, (loops.count, 1))))
+            owner = np.repeat(np.arange(balls.count), len(delta))
+            axis, verdicts = finer, balls.verifier.verdicts(*balls.at(owner, np.tile(delta, (balls.count, 1))))
             if (side := min(finest, int(side * watch.repeats() ** (1 / len(plane))) | 1)) <= len(axis):
                 break
     return {
         "slice_plane": (("slice_direction", "parameter"), plane),
         "slice_axis": ("slice_x", axis),
-        "slice_verdict": (("slice", "slice_x", "slice_y"), verdicts.reshape(loops.count, len(axis), -1)),
+        "slice_verdict": (("slice", "slice_x", "slice_y"), verdicts.reshape(balls.count, len(axis), -1)),
     }
 
 
@@ -100,30 +101,30 @@ def slice_extent(found: Bracket, limit: float) -> float:
     return 1.6 * known.max() if len(known) else min(limit, 3.0)
 
 
-def describe(context: Context, loops: Loops, found: Bracket, i: int) -> dict[str, Any]:
+def describe(context: Context, balls: Balls, found: Bracket, i: int) -> dict[str, Any]:
     """The fields of a summary for one of the loops."""
-    witness = loops.at(np.array(i), found.delta[i])[0]
+    witness = balls.at(np.array(i), found.delta[i])[0]
     return {
         "lower": found.lower[i],
         "upper": found.upper[i],
         "witness": context.named(witness) if np.isfinite(witness).all() else None,
-        "frequency": _frequencies(loops, found)[i],
+        "frequency": _frequencies(balls, found)[i],
         "status": found.status[i],
         "cause": found.cause[i] or None,
     }
 
 
 def _variables(
-    loops: Loops, found: Bracket, axis: tuple[str, ...], rows: np.ndarray, prefix: str = ""
+    balls: Balls, found: Bracket, axis: tuple[str, ...], rows: np.ndarray, prefix: str = ""
 ) -> dict[str, Any]:
     """The brackets along an axis, or for one loop. Where `rows` is false there was no loop."""
     values = {
         "lower": found.lower,
         "upper": found.upper,
-        "frequency": _frequencies(loops, found),
+        "frequency": _frequencies(balls, found),
         "status": found.status,
     }
-    values["witness"] = loops.centres + loops.space.family.scale * found.delta
+    values["witness"] = balls.centres + balls.family.scale * found.delta
     variables = {}
     for name, value in values.items():
         full = np.full((len(rows), *value.shape[1:]), "" if name == "status" else np.nan, value.dtype)
@@ -135,7 +136,7 @@ def _variables(
 def _at_samples(context: Context, keys: RadiusKeys, seconds: float) -> tuple[dict[str, Any], dict[str, Any], bool]:
     """Each sample as the design point: a new gain, and the radius about that sample."""
     theta, watch = context.sampler.fewer(keys.at_samples or 1).all_points(), Stopwatch()
-    designer = Designing(context.feedback).batched(context.runner.device)
+    designer = Designing(context.loop).batched(context.runner.device)
     designs = leading_part(lambda rows: designer(theta[rows]), len(theta), seconds / 3)
     design = jax.tree.map(lambda *parts: np.concatenate(parts), *designs)
     theta = theta[: len(design.ok)]
@@ -144,17 +145,16 @@ def _at_samples(context: Context, keys: RadiusKeys, seconds: float) -> tuple[dic
     if not design.ok.any():
         return summary, variables, False
     gains = {
-        name: K[design.ok] if K.ndim == 3 else K
-        for name, K in gains_of(design, dict(context.feedback.supplied)).items()
+        name: K[design.ok] if K.ndim == 3 else K for name, K in gains_of(design, dict(context.loop.supplied)).items()
     }
-    loops = context.loops(gains, keys.norm, theta[design.ok])
-    found = bracket(loops, keys, context.reporter("radius at each sample"), seconds - watch.seconds)
+    balls = Balls(context.verifier, keys.norm, gains, theta[design.ok])
+    found = bracket(balls, keys, context.reporter("radius at each sample"), seconds - watch.seconds)
     best = int(np.argmax(found.assured))
     summary |= {
         "closed": (found.status == "closed").sum(),
-        "best": {"theta": context.named(theta[design.ok][best])} | describe(context, loops, found, best),
+        "best": {"theta": context.named(theta[design.ok][best])} | describe(context, balls, found, best),
     }
-    return summary, variables | _variables(loops, found, ("sample",), design.ok, "sample_"), found.interrupted
+    return summary, variables | _variables(balls, found, ("sample",), design.ok, "sample_"), found.interrupted
 
 
 def run(context: Context, keys: RadiusKeys) -> Outcome:
@@ -164,27 +164,27 @@ def run(context: Context, keys: RadiusKeys) -> Outcome:
 
 
 def _run(context: Context, keys: RadiusKeys, budget: float) -> Outcome:
-    loops, watch = context.loops(context.gains, keys.norm), Stopwatch()
+    balls, watch = Balls(context.verifier, keys.norm, context.gains), Stopwatch()
     many = any(gain.ndim == 3 for gain in context.gains.values())
-    found = bracket(loops, keys, context.reporter("radius"), budget / 2 if keys.at_samples else budget)
+    found = bracket(balls, keys, context.reporter("radius"), budget / 2 if keys.at_samples else budget)
     best, interrupted = int(np.argmax(found.assured)), found.interrupted
-    summary = describe(context, loops, found, best)
+    summary = describe(context, balls, found, best)
     summary |= {"norm": keys.norm, "limit": keys.limit, "boxes": found.boxes, "obstacle": found.obstacle}
-    summary |= context.describe_gains({name: gain[best] for name, gain in loops.gains.items()})
-    variables = _variables(loops, found, ("controller",) * many, np.ones(loops.count, bool)) | gain_variables(
+    summary |= context.describe_gains({name: gain[best] for name, gain in balls.gains.items()})
+    variables = _variables(balls, found, ("controller",) * many, np.ones(balls.count, bool)) | gain_variables(
         context.gains
     )
     if keys.at_samples and not interrupted:
         summary["at_samples"], more, interrupted = _at_samples(context, keys, budget - watch.seconds)
         variables |= more
     if many:
-        summary |= {"controllers": loops.count, "best": best, "closed": (found.status == "closed").sum()}
+        summary |= {"controllers": balls.count, "best": best, "closed": (found.status == "closed").sum()}
     else:
-        importance = np.zeros(loops.space.dimensions)
+        importance = np.zeros(balls.dimensions)
         if found.upper[0] > 0:
-            importance, alone = _importance(loops, found), _alone(loops, keys.limit)
+            importance, alone = _importance(balls, found), _alone(balls, keys.limit)
             summary |= {"importance": context.named(importance), "alone": dict(zip(context.family.names, alone))}
         variables |= stable_slice(
-            loops, plane_through(loops, found.delta[0], importance), slice_extent(found, keys.limit)
+            balls, plane_through(balls, found.delta[0], importance), slice_extent(found, keys.limit)
         )
     return Outcome(summary | ({"interrupted": True} if interrupted else {}), context.dataset(variables))

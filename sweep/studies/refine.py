@@ -10,8 +10,9 @@ from sweep_kernels.stability.verdict import Verdict
 from sweep_kernels.tracing.deadline import regardless
 
 from ..analysis.design.families import stabilize_members
+from ..analysis.radius.balls import Balls
 from ..analysis.radius.bracket import Bracket, bracket
-from ..analysis.radius.witness import Loops, Witnesses
+from ..analysis.radius.witness import Witnesses
 from ..analysis.refine.ascent import Objective, RadiusObjective, SampleObjective, Slopes, ascend
 from ..analysis.refine.gain_space import GainSpace
 from ..inputs.errors import at
@@ -31,13 +32,13 @@ _SAMPLES_SHARE, _STABILIZING_SHARE, _ASCENT_SHARE, _CHOOSING_SHARE = 0.06, 0.3, 
 
 def _stabilized(context: Context, space: GainSpace, seconds: float) -> np.ndarray | None:
     """A point of the space at which the nominal loop is stable."""
-    feedback, nominal = context.feedback, context.family.nominal[None]
+    loop, nominal = context.loop, context.family.nominal[None]
 
     def shortfall(x: np.ndarray) -> np.ndarray:
-        return np.where(context.judge.careful(nominal, space.gains(space.clip(x))) == Verdict.stable, -np.inf, 0.0)
+        return np.where(context.verifier.careful(nominal, space.gains(space.clip(x))) == Verdict.stable, -np.inf, 0.0)
 
     def closed(x: Any, theta: Any) -> Any:
-        return feedback.region.matrix(feedback.loop(theta, space.gains(space.clip(x, jnp))))
+        return loop.region.matrix(loop.pencil(theta, space.gains(space.clip(x, jnp))))
 
     with regardless():
         x = space.origin if np.isneginf(shortfall(space.origin)).all() else None
@@ -49,12 +50,12 @@ def _stabilized(context: Context, space: GainSpace, seconds: float) -> np.ndarra
 
 def _certified(
     context: Context, gains: dict[str, np.ndarray], keys: RefineKeys, label: str, seconds: float
-) -> tuple[Loops, Bracket]:
-    loops = context.loops(gains, keys.norm)
-    found = bracket(loops, keys, context.reporter(label), seconds)
+) -> tuple[Balls, Bracket]:
+    balls = Balls(context.verifier, keys.norm, gains)
+    found = bracket(balls, keys, context.reporter(label), seconds)
     if found.interrupted:
         raise KeyboardInterrupt
-    return loops, found
+    return balls, found
 
 
 def _best_by_radius(
@@ -63,7 +64,7 @@ def _best_by_radius(
     """The ascent overrates gains whose worst point it missed. So search each again, and prove the best few."""
     candidates = candidates[np.unique(np.geomspace(1, len(candidates), 2 * _SEARCHED).astype(int) - 1)][:_SEARCHED]
     watch, searched = Stopwatch(), False
-    witnesses = Witnesses(context.loops(space.gains(candidates), keys.norm), keys.limit, keys.tolerance)
+    witnesses = Witnesses(Balls(context.verifier, keys.norm, space.gains(candidates)), keys.limit, keys.tolerance)
     with for_at_most(seconds / 2):
         witnesses.search()
         searched = True
@@ -85,10 +86,10 @@ def _best_by_radius(
 
 def _at_samples(context: Context, theta: np.ndarray, gains: dict[str, np.ndarray]) -> np.ndarray:
     """For each sample: whether it is stable, and its decay rate, which is NaN where it has no poles."""
-    poles, dt = context.judge.poles(theta, gains), context.family.dt
+    poles, dt = context.verifier.poles(theta, gains), context.loop.dt
     with np.errstate(divide="ignore"):
         decay = -(np.log(abs(poles)) / dt if dt else poles.real).max(1)
-    return np.column_stack([context.judge.verdicts(theta, gains) == Verdict.stable, decay])
+    return np.column_stack([context.verifier.verdicts(theta, gains) == Verdict.stable, decay])
 
 
 def _over_samples(rows: np.ndarray) -> dict[str, float]:
@@ -107,7 +108,7 @@ def _run(context: Context, keys: RefineKeys) -> Outcome:
         return part * max(keys.budget - watch.seconds, 1e-9)
 
     with at("refine"), regardless():
-        space = GainSpace(context.judge, start, keys)
+        space = GainSpace(context.verifier, start, keys)
     if space.moved:
         warnings.append("The starting gain breaks the constraints, so the result may be worse than it.")
     centre = space.origin if keys.keep_poles else _stabilized(context, space, share(_STABILIZING_SHARE))
@@ -118,12 +119,12 @@ def _run(context: Context, keys: RefineKeys) -> Outcome:
     points, first = context.sampler.fewer(keys.count).all_points(), space.gains(centre)
     parts = leading_part(lambda rows: _at_samples(context, points[rows], first), len(points), share(_SAMPLES_SHARE))
     theta = points[np.flatnonzero(~np.isnan(np.concatenate(parts)[:, 1]))]
-    slopes = Slopes(context.judge, space)
-    rate = min(space.rate, 1.0) if context.family.dt else space.rate
+    slopes = Slopes(context.verifier, space)
+    rate = min(space.rate, 1.0) if context.loop.dt else space.rate
     objective: Objective
     if keys.objective == "radius" or not len(theta):
         objective = RadiusObjective(
-            context.loops(start, keys.norm).space, slopes, keys.starts, keys.limit, rate / 10, random
+            Balls(context.verifier, keys.norm, start), slopes, keys.starts, keys.limit, rate / 10, random
         )
     else:
         objective = SampleObjective(theta, slopes, rate / 3, share=keys.objective == "share")
@@ -141,8 +142,8 @@ def _run(context: Context, keys: RefineKeys) -> Outcome:
     with regardless():
         sampled = [_over_samples(_at_samples(context, theta, K)) if len(theta) else {} for K in (start, result)]
     both = {name: np.stack([start[name], result[name]]) for name in start}
-    loops, found = _certified(context, both, keys, "before and after", share(1))
-    before, after = (describe(context, loops, found, i) | sampled[i] for i in (0, 1))
+    balls, found = _certified(context, both, keys, "before and after", share(1))
+    before, after = (describe(context, balls, found, i) | sampled[i] for i in (0, 1))
     if keys.objective == "radius" or not len(theta):
         improved = found.assured[1] > found.assured[0] and not found.upper[1] < found.upper[0]
     else:
@@ -151,8 +152,8 @@ def _run(context: Context, keys: RefineKeys) -> Outcome:
         result, after = start, before
     kept = int(result is not start)
 
-    plane = plane_through(loops, found.delta[kept], abs(found.delta[kept]))
-    shown = context.loops({name: np.stack([start[name], result[name]]) for name in start}, keys.norm)
+    plane = plane_through(balls, found.delta[kept], abs(found.delta[kept]))
+    shown = Balls(context.verifier, keys.norm, {name: np.stack([start[name], result[name]]) for name in start})
     variables = stable_slice(shown, plane, slice_extent(found, keys.limit)) | gain_variables(result)
     variables["progress"] = ("step", "start"), np.where(np.isfinite(history), history, np.nan)
     summary = context.describe_gains(result) | {"before": before, "after": after, "improved": improved}

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep_kernels.loops.interconnection import System
+from sweep_kernels.loops.system import System
 from sweep_kernels.measures.response import constant_response, varying_response
 from sweep_kernels.stability.verdict import Verdict
 
@@ -28,7 +28,7 @@ _MOST_DISCRETE_STEPS = 100_000
 def _duration(context: Context, designing: Designing | None) -> float:
     if designing is not None:
         return float(designing.times[-1])
-    poles, dt = context.judge.poles(context.family.nominal[None], context.gains)[0], context.family.dt
+    poles, dt = context.verifier.poles(context.family.nominal[None], context.gains)[0], context.loop.dt
     rates = np.log(poles + 1e-9) / dt if dt else poles
     slowest, fastest = rates.real.max(), abs(rates).max()
     if not fastest > 0:
@@ -38,16 +38,16 @@ def _duration(context: Context, designing: Designing | None) -> float:
 
 
 def run(context: Context, keys: SimulateKeys) -> Outcome:
-    family, feedback, controller = context.family, context.feedback, context.controller
-    designing = Designing(feedback) if family.time_varying and controller and controller.target != "gain" else None
+    family, loop, controller = context.family, context.loop, context.controller
+    designing = Designing(loop) if family.time_varying and controller and controller.target != "gain" else None
     if keys.initial is not None and keys.initial.size != family.states:
         raise PlacedError("simulate.initial", f"give one value for each of the {family.states} states.")
     initial = np.ones(family.states) if keys.initial is None else keys.initial.ravel()
     duration = keys.duration or _duration(context, designing)
-    points = round(duration / family.dt) + 1 if family.dt else max(keys.points, 2)
+    points = round(duration / loop.dt) + 1 if loop.dt else max(keys.points, 2)
     times = (
-        np.arange(points) * family.dt
-        if family.dt and points <= _MOST_DISCRETE_STEPS
+        np.arange(points) * loop.dt
+        if loop.dt and points <= _MOST_DISCRETE_STEPS
         else np.linspace(0, duration, min(points, 10**6))
     )
     theta = np.concatenate([family.nominal[None], context.sampler.fewer(keys.count).all_points()])
@@ -65,16 +65,16 @@ def run(context: Context, keys: SimulateKeys) -> Outcome:
         gains, initial, h, substeps = shared
 
         def loop_at(t: Any) -> System:
-            return feedback.driven(theta, gains if designing is None else {"gain": designing.gain_at()(t)}, t)
+            return loop.driven(theta, gains if designing is None else {"gain": designing.gain_at()(t)}, t)
 
-        if family.time_varying and family.dt:
+        if family.time_varying and loop.dt:
             raise PlacedError("plant.dt", "a discrete plant that depends on t cannot be simulated.")
         if family.time_varying:
             return varying_response(loop_at, initial, h, points, substeps)
-        return constant_response(loop_at(jnp.array(0.0)), initial, h, points, discrete=bool(family.dt))
+        return constant_response(loop_at(jnp.array(0.0)), initial, h, points, discrete=bool(loop.dt))
 
-    key = f"simulate {fingerprint(feedback.key, designing and designing.key, points)}"
-    layout = Layout("leading", 8) if family.time_varying else layout_for(feedback.order)
+    key = f"simulate {fingerprint(loop.key, designing and designing.key, points)}"
+    layout = Layout("leading", 8) if family.time_varying else layout_for(loop.order)
     kernel = Batched(
         key,
         respond,
@@ -105,7 +105,7 @@ def run(context: Context, keys: SimulateKeys) -> Outcome:
         "nominal_response": (axes, response[0]),
     }
     if not family.time_varying:
-        stable = context.judge.careful(theta[1:], gains) == Verdict.stable
+        stable = context.verifier.careful(theta[1:], gains) == Verdict.stable
         variables["stable"] = ("sample",), stable
         if not stable.all():
             failing = f"{(~stable).sum():,} of the simulated samples"

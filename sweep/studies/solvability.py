@@ -94,7 +94,7 @@ class _Solve:
 
 
 def run(context: Context, keys: SolvabilityKeys) -> Outcome:
-    designing, sampler = Designing(context.feedback), context.sampler.fewer(keys.count or context.sampler.count)
+    designing, sampler = Designing(context.loop), context.sampler.fewer(keys.count or context.sampler.count)
     designing.prepare()
     outcome, _ = sweep_samples(
         context,

@@ -13,6 +13,7 @@ from sweep_kernels.stability.verdict import Verdict
 from sweep_kernels.tracing.deadline import regardless, time_left, within
 
 from ..analysis.gain_crossings import crossings
+from ..analysis.radius.balls import Balls
 from ..analysis.radius.bracket import bracket
 from ..inputs.schema import fingerprint
 from ..model.laws import tuner
@@ -79,7 +80,7 @@ def _to_test(context: Context, gain: Callable[[np.ndarray], np.ndarray], rate: f
     with for_at_most(time_left() / 3):
         constant, near, far = gain(rate * np.array([0.0, 1.0, 8.0]))
         if abs(far - constant - 8 * (near - constant)).max() <= _AFFINE * abs(far).max():
-            found = crossings(context.judge, context.gains, constant, (near - constant) / rate)
+            found = crossings(context.verifier, context.gains, constant, (near - constant) / rate)
     if found is None:
         return grid
     betas = np.array([beta for beta in found if 1 / _BEYOND[-1] < beta / rate < _BEYOND[-1]])
@@ -107,8 +108,8 @@ def _over_family(context: Context, theta: np.ndarray, K: np.ndarray, seconds: fl
         for i, gain in enumerate(K):
             report((rows.start or 0) / len(theta) + i / len(K) * len(theta[rows]) / len(theta))
             gains = context.gains | {"gain": gain}
-            decay = -context.judge.poles(theta[rows], gains).real.max(-1)
-            found.append([context.judge.verdicts(theta[rows], gains) == Verdict.stable, decay])
+            decay = -context.verifier.poles(theta[rows], gains).real.max(-1)
+            found.append([context.verifier.verdicts(theta[rows], gains) == Verdict.stable, decay])
         return np.array(found)
 
     stable, decay = np.concatenate(leading_part(judged, len(theta), seconds), axis=2).swapaxes(0, 1)
@@ -123,7 +124,7 @@ def run(context: Context, keys: TuneKeys) -> Outcome:
 
 def _run(context: Context, keys: TuneKeys) -> Outcome:
     assert context.controller is not None
-    family, judge, tune = context.family, context.judge, tuner(context.family, context.controller)
+    family, verifier, tune = context.family, context.verifier, tuner(context.family, context.controller)
 
     watch = Stopwatch()
 
@@ -164,7 +165,7 @@ def _run(context: Context, keys: TuneKeys) -> Outcome:
         return test, K
 
     def nominally_stable(K: np.ndarray) -> np.ndarray:
-        codes = judge.careful(np.tile(family.nominal, (len(K), 1)), context.gains | {"gain": K})
+        codes = verifier.careful(np.tile(family.nominal, (len(K), 1)), context.gains | {"gain": K})
         return np.where(np.isfinite(K).all((1, 2)), codes == Verdict.stable, np.nan)
 
     def holds(betas: np.ndarray) -> np.ndarray:
@@ -194,8 +195,8 @@ def _run(context: Context, keys: TuneKeys) -> Outcome:
     }
     variables["worst_stable_decay"] = "beta", np.where(share > 0, worst_stable, np.nan)
     if family.parameters:
-        loops = context.loops(context.gains | {"gain": K}, keys.norm)
-        found = bracket(loops, keys, context.reporter("radius against beta"), keys.budget - watch.seconds)
+        balls = Balls(context.verifier, keys.norm, context.gains | {"gain": K})
+        found = bracket(balls, keys, context.reporter("radius against beta"), keys.budget - watch.seconds)
         if found.interrupted:
             raise KeyboardInterrupt
         variables |= {"lower": ("beta", found.lower), "upper": ("beta", found.upper)}

@@ -8,7 +8,7 @@ import numpy as np
 
 from sweep_kernels.stability.verdict import Verdict
 
-from ..analysis.verdict.verifier import Judge
+from ..analysis.verdict.verifier import Verifier
 from ..model.laws import Gains
 from ..model.study import VerifyKeys
 from ..runtime.batch import Layout
@@ -22,7 +22,7 @@ _OUTCOMES = ("unstable", "stable", "invalid")
 
 @dataclass(frozen=True, eq=False)
 class _Verify:
-    judge: Judge
+    verifier: Verifier
     arguments: Gains
     outcomes = len(_OUTCOMES)
     success = Verdict.stable.value
@@ -30,30 +30,30 @@ class _Verify:
 
     @property
     def key(self) -> str:
-        return f"verify {self.judge.feedback.key}"
+        return f"verify {self.verifier.loop.key}"
 
     @property
     def layout(self) -> Layout:
-        return self.judge.layout
+        return self.verifier.layout
 
     @property
     def small(self) -> int:
-        return min(1024, 2**16 // self.judge.feedback.order**2)
+        return min(1024, 2**16 // self.verifier.loop.order**2)
 
     @property
     def lasting(self) -> bool:
-        return not self.judge.feedback.family.calls_python
+        return not self.verifier.loop.family.calls_python
 
     def kernel(self, theta: list[jax.Array], gains: Gains) -> dict[str, jax.Array]:
-        return {"outcome": self.judge.fast(theta, gains)}
+        return {"outcome": self.verifier.fast(theta, gains)}
 
     def compare(self, points: Callable[[np.ndarray], np.ndarray], outcomes: np.ndarray) -> Comparison:
-        return self.judge.compare(lambda rows: (points(rows), self.arguments), outcomes)
+        return self.verifier.compare(lambda rows: (points(rows), self.arguments), outcomes)
 
     def settle(self, found: dict[str, np.ndarray], points: Callable[[np.ndarray], np.ndarray]) -> int:
         undecided = np.flatnonzero(found["outcome"] == Verdict.undecided.value)
         for part in np.array_split(undecided, -(-len(undecided) // self.layout.size)) if len(undecided) else ():
-            found["outcome"][part] = self.judge.careful(points(part), self.arguments)
+            found["outcome"][part] = self.verifier.careful(points(part), self.arguments)
         return len(undecided)
 
     def stored(self, found: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -65,12 +65,12 @@ class _Verify:
 
 def run(context: Context, _: VerifyKeys) -> Outcome:
     outcome, settled = sweep_samples(
-        context, "verify", _Verify(context.judge, context.gains), context.sampler, _OUTCOMES
+        context, "verify", _Verify(context.verifier, context.gains), context.sampler, _OUTCOMES
     )
     summary = outcome.summary
     if worst := summary["worst"]:
         points = context.sampler.points(np.array([entry["sample"] for entry in worst]))
-        for entry, excess in zip(worst, context.judge.excess(points, context.gains)):
+        for entry, excess in zip(worst, context.verifier.excess(points, context.gains)):
             entry["excess"] = excess
     summary |= {"invalid": summary["counts"]["invalid"], "second_pass": settled} | context.describe_gains(context.gains)
     return outcome

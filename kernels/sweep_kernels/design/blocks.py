@@ -16,7 +16,8 @@ from ..linalg.eigen import eigenvalues
 from ..linalg.factor import RowBasis, inverse, regular_inverse, row_basis
 from ..linalg.polynomial import companion, powers, toeplitz
 from ..linalg.units import Units, natural_rate, natural_units, plant_rate, time_unit
-from ..loops.interconnection import System, output_loop
+from ..loops.pencil import output_loop
+from ..loops.system import System
 from ..tolerances import CLEAR, PLACEMENT, RANK
 from .check import Check, check_poles, pole_sensitivity
 from .result import Design, conclude, first_reason

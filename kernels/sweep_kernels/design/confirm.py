@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from ..linalg.basic import Matrix, Scalar
-from ..loops.interconnection import Loop, System
+from ..loops.pencil import Pencil
+from ..loops.system import System
 from ..stability.verdict import Verdict, verdict
 from .check import Check
 from .output.place import Trials, listing
@@ -16,9 +17,9 @@ from .result import Design, withhold
 from .status import Reason
 
 
-def fast_verdict(loop: Loop, plant: System) -> Scalar:
+def fast_verdict(pencil: Pencil, plant: System) -> Scalar:
     """Of a loop round this plant, with the rounding in forming it allowed for."""
-    return verdict(*loop.enclosed(plant.B.shape[1] + len(plant.C) + 4))
+    return verdict(*pencil.enclosed(plant.B.shape[1] + len(plant.C) + 4))
 
 
 def _demoted(design: Design, failed: Scalar, reason: Reason) -> Design:

@@ -9,7 +9,8 @@ from ..linalg.basic import Matrix, Scalar, nonzero, norm, pick, ranks
 from ..linalg.eigen import eigenvalues
 from ..linalg.factor import inverse, row_basis
 from ..linalg.units import natural_plant
-from ..loops.interconnection import System, output_loop, through_feedthrough
+from ..loops.pencil import output_loop, through_feedthrough
+from ..loops.system import System
 from ..tolerances import CLEAR
 from .lunze import BetaGains, beta_gains
 from .result import first_reason

@@ -9,7 +9,8 @@ from ..linalg.balance import balancing, rescale
 from ..linalg.basic import Matrix, Vector, all_finite
 from ..linalg.factor import solve
 from ..linalg.units import time_unit, typical, unit_free_inverse
-from ..loops.interconnection import Loop, System, derivative_loop
+from ..loops.pencil import Pencil, derivative_loop
+from ..loops.system import System
 from ..tolerances import PLACEMENT
 from .check import check_poles
 from .fragility import fragility
@@ -64,7 +65,7 @@ def place_derivative(
         raise InputError(f'method is {method!r}; it must be "robust" or "frobenius".')
     plant = System(A, B, jnp.eye(len(A)))
 
-    def realise(state_gain: Matrix) -> tuple[Matrix, Loop]:
+    def realise(state_gain: Matrix) -> tuple[Matrix, Pencil]:
         K = derivative_gain(A, B, state_gain)
         return K, derivative_loop(plant, K)
 

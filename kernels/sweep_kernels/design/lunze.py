@@ -20,7 +20,8 @@ from ..linalg.basic import Matrix, Scalar, Vector, all_finite, highest, nonzero,
 from ..linalg.factor import RowBasis, regular_inverse, row_basis
 from ..linalg.polynomial import powers
 from ..linalg.units import equilibration, natural_plant, natural_rate, natural_units, unless_alike
-from ..loops.interconnection import System, output_loop, with_filter
+from ..loops.pencil import output_loop
+from ..loops.system import System, with_filter
 from ..stability.verdict import stable_by_eigenvalues
 from ..tolerances import EPS, ROUNDING
 from .frobenius import frobenius, repeated_pole_gain

@@ -8,7 +8,8 @@ from ..boundary import InputError, kernel
 from ..linalg.basic import Matrix, Vector, all_finite
 from ..linalg.factor import inverse, pinv, row_basis
 from ..linalg.units import Units, natural_units, typical, unit_free_inverse
-from ..loops.interconnection import Loop, System, pd_loop
+from ..loops.pencil import Pencil, pd_loop
+from ..loops.system import System
 from ..tolerances import PLACEMENT
 from .fragility import fragility
 from .result import Design, first_reason
@@ -60,7 +61,7 @@ def place_pd(
     D = _derivative_gain(B, X, S, natural_units(A, B, None, typical(abs(poles))).coarse())
     resolve = unit_free_inverse(identity - B @ D, identity + abs(B) @ abs(D))
 
-    def realise(gain: Matrix) -> tuple[Matrix, Loop]:
+    def realise(gain: Matrix) -> tuple[Matrix, Pencil]:
         F = gain + D @ (A - B @ gain) if method == "state" else gain
         return F, pd_loop(plant, F, D)
 

@@ -18,7 +18,8 @@ from ..linalg.basic import Matrix, Scalar, Vector, all_finite, choose, generic, 
 from ..linalg.eigen import eigenvalues
 from ..linalg.factor import inverse
 from ..linalg.units import natural_plant, natural_units, plant_rate
-from ..loops.interconnection import System, output_loop, through_feedthrough
+from ..loops.pencil import output_loop, through_feedthrough
+from ..loops.system import System
 from ..tolerances import STABILITY_BAND
 from .controllability import split
 from .result import Design, conclude, first_reason

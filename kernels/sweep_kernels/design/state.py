@@ -12,7 +12,8 @@ from ..linalg.basic import Matrix, Scalar, Vector, all_finite, choose, is_hurrie
 from ..linalg.hessenberg import Staircase
 from ..linalg.polynomial import from_roots
 from ..linalg.units import typical
-from ..loops.interconnection import Loop, System, state_loop
+from ..loops.pencil import Pencil, state_loop
+from ..loops.system import System
 from ..tolerances import PLACEMENT, ROUNDING
 from .check import Check, check_poles
 from .controllability import Split, split
@@ -24,7 +25,7 @@ from .targets import match, paired, spread
 _NEARLY_REPEATED = 1e-3
 _SPREAD = 0.05
 
-Realise = Callable[[Matrix], tuple[Any, Loop]]
+Realise = Callable[[Matrix], tuple[Any, Pencil]]
 """Turns a state feedback into the gains of a control law, and gives their closed loop."""
 
 

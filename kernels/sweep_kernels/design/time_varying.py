@@ -18,7 +18,8 @@ from ..linalg.basic import Matrix, Scalar, Vector, all_finite, highest, nonzero,
 from ..linalg.factor import eliminate, inverse, row_basis
 from ..linalg.polynomial import companion, from_roots, powers, toeplitz
 from ..linalg.units import natural_rate, natural_units, time_unit, typical
-from ..loops.interconnection import System, derivative_loop
+from ..loops.pencil import derivative_loop
+from ..loops.system import System
 from ..tolerances import CLEAR, CONJUGATE
 from .derivative import derivative_gain
 from .fragility import fragility

@@ -9,7 +9,7 @@ from jax import lax
 from ..linalg.balance import balancing, rescale
 from ..linalg.basic import Matrix, Scalar, Vector
 from ..linalg.exponential import expm
-from ..loops.interconnection import System
+from ..loops.system import System
 
 _GAUSS = 0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 6
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 
 from ..linalg.basic import Matrix, Scalar, all_finite
-from ..loops.interconnection import Loop
+from ..loops.pencil import Pencil
 from .verdict import Verdict, verdict
 
 
@@ -43,43 +43,43 @@ class Region(NamedTuple):
         turned = poles.real * self.edge.imag - abs(poles.imag) * self.edge.real
         return (shifted + turned + abs(shifted - turned)) / 2
 
-    def half_plane(self, loop: Loop) -> Loop:
-        """A loop that is Hurwitz exactly if this one meets the decay rate: a shift, or with dt a bilinear map."""
+    def half_plane(self, pencil: Pencil) -> Pencil:
+        """A pencil that is Hurwitz exactly if this one meets the decay rate: a shift, or with dt a bilinear map."""
         if not self.decay and not self.dt:
-            return loop
-        rows, n = loop.right.shape
-        left = jnp.eye(rows) if loop.left is None else loop.left
-        left_size = abs(left) if loop.left_size is None else loop.left_size
+            return pencil
+        rows, n = pencil.right.shape
+        left = jnp.eye(rows) if pencil.left is None else pencil.left
+        left_size = abs(left) if pencil.left_size is None else pencil.left_size
         factor = self.circle if self.dt else self.decay
-        mass, size = factor * left[:, :n], loop.right_size + factor * left_size[:, :n]
+        mass, size = factor * left[:, :n], pencil.right_size + factor * left_size[:, :n]
         if not self.dt:
-            return loop._replace(right=loop.right + mass, right_size=size)
-        joined = jnp.concatenate([loop.right + mass, left[:, n:]], axis=1)
-        return Loop(loop.right - mass, size, joined, jnp.concatenate([size, left_size[:, n:]], axis=1))
+            return pencil._replace(right=pencil.right + mass, right_size=size)
+        joined = jnp.concatenate([pencil.right + mass, left[:, n:]], axis=1)
+        return Pencil(pencil.right - mass, size, joined, jnp.concatenate([size, left_size[:, n:]], axis=1))
 
-    def sector(self, loop: Loop) -> Loop:
+    def sector(self, pencil: Pencil) -> Pencil:
         """The loop with its poles turned both ways, which is Hurwitz exactly if this one is damped enough."""
-        doubled = (None if X is None else jnp.kron(X, np.eye(2)) for X in (loop.left, loop.left_size))
-        return Loop(jnp.kron(loop.right, self.turn), jnp.kron(loop.right_size, abs(self.turn)), *doubled)
+        doubled = (None if X is None else jnp.kron(X, np.eye(2)) for X in (pencil.left, pencil.left_size))
+        return Pencil(jnp.kron(pencil.right, self.turn), jnp.kron(pencil.right_size, abs(self.turn)), *doubled)
 
-    def loops(self, loop: Loop) -> list[Loop]:
-        """Loops that are all Hurwitz exactly if the poles of this one are in the region."""
+    def pencils(self, pencil: Pencil) -> list[Pencil]:
+        """Pencils that are all Hurwitz exactly if the poles of this one are in the region."""
         if not self.damping:
-            return [self.half_plane(loop)]
-        return [self.sector(loop), self.half_plane(loop)] if self.decay > 0 else [self.sector(loop)]
+            return [self.half_plane(pencil)]
+        return [self.sector(pencil), self.half_plane(pencil)] if self.decay > 0 else [self.sector(pencil)]
 
-    def matrix(self, loop: Loop) -> Matrix:
+    def matrix(self, pencil: Pencil) -> Matrix:
         """One matrix that is Hurwitz exactly if the poles of the loop are in the region."""
-        return block_diag(*(part.matrix for part in self.loops(loop)))
+        return block_diag(*(part.matrix for part in self.pencils(pencil)))
 
 
-def loop_verdict(loop: Loop, region: Region, roundings: int) -> Scalar:
+def pencil_verdict(pencil: Pencil, region: Region, roundings: int) -> Scalar:
     """The fast test of a loop whose entries took so many roundings to form, those of the region included."""
     code = jnp.int8(Verdict.stable)
-    for part in region.loops(loop):
+    for part in region.pencils(pencil):
         new = verdict(*part.enclosed(roundings))
         code = jnp.where((code == Verdict.unstable) | (new == Verdict.stable), code, new)
-    if region.dt and loop.left is not None:
+    if region.dt and pencil.left is not None:
         # The bilinear map takes the infinite pole of an ill-posed loop for an unstable one.
-        return jnp.where(all_finite(loop.enclosed(roundings).sizes), code, jnp.int8(Verdict.undecided))
+        return jnp.where(all_finite(pencil.enclosed(roundings).sizes), code, jnp.int8(Verdict.undecided))
     return code

@@ -10,13 +10,20 @@ import numpy as np
 
 from sweep_kernels import Design
 from sweep_kernels.design import time_varying
+from sweep_kernels.design.blocks import check_blocks
+from sweep_kernels.design.check import Check, check_poles
+from sweep_kernels.design.confirm import confirm_certified, confirm_poles, fast_verdict
 from sweep_kernels.design.stabilize import STARTS
+from sweep_kernels.linalg.polynomial import companion
+from sweep_kernels.linalg.units import unit_free_inverse
+from sweep_kernels.loops.interconnection import Interconnection
+from sweep_kernels.loops.system import System
 from sweep_kernels.tolerances import PLACEMENT
 from sweep_kernels.tracing.precision import float64
 
 from ...inputs.errors import PlacedError, at
 from ...inputs.schema import fingerprint
-from ...model.feedback import Feedback
+from ...model.closed_loop import ClosedLoop
 from ...model.laws import arguments, method
 from ...runtime.batch import Batched, Layout, layout_for
 from .families import chain_lengths, output_paths
@@ -28,9 +35,9 @@ _SETTLING = 8.0
 
 
 class Designing:
-    def __init__(self, feedback: Feedback) -> None:
-        assert feedback.controller is not None
-        self.feedback, self.family, self.keys = feedback, feedback.family, feedback.controller
+    def __init__(self, loop: ClosedLoop) -> None:
+        assert loop.controller is not None
+        self.loop, self.family, self.keys = loop, loop.family, loop.controller
         # How many modes Lunze's method measures, and the chains of a time-varying plant, are read at the nominal point.
         nominal = (
             self.family.nominal
@@ -87,11 +94,45 @@ class Designing:
     def __call__(self, theta: jax.Array) -> Design:
         """For a time-varying plant, each field has a leading axis over `times`."""
         if not self.family.time_varying:
-            return self.feedback.design(theta)
+            return self._at_point(theta)
         poles, tolerance = jnp.asarray(self.keys.poles), self.keys.tolerance or PLACEMENT
         return time_varying.place_time_varying(
             self.pair_at(theta), poles, self.indices, jnp.asarray(self.times), tolerance
         )
+
+    def _at_point(self, theta: Any) -> Design:
+        """The design at one point. It is made for the plant with E inverted, and checked on the plant as given."""
+        A, B, C, D, E = self.family.system(theta)
+        if E is not None:
+            inverse = unit_free_inverse(E)
+            A, B = inverse @ A, inverse @ B
+        design, kind = self.loop.designer(System(A, B, C, D)), method(self.keys)
+        # The kernels of output feedback are not told the kind of time.
+        if kind != "stabilize" and (E is not None or (self.family.dt and kind != "state")):
+            return self._confirmed(design, self.family.as_written(theta))
+        return design
+
+    def _confirmed(self, design: Design, plant: System) -> Design:
+        keys = self.keys
+        given, tolerance, discrete = arguments(self.family, keys), keys.tolerance or PLACEMENT, bool(self.family.dt)
+
+        def connected(gain: jax.Array) -> Interconnection:
+            gains = {"gain": gain, "derivative_gain": design.derivative_gain, "proportional": given.get("proportional")}
+            return self.loop.connect(plant, gains)
+
+        def check(gain: jax.Array) -> Check:
+            closed, size = connected(gain).pencil().solved()
+            if "coefficients" in given:
+                return check_blocks(closed, size, companion(jnp.asarray(given["coefficients"])), tolerance, discrete)
+            fixed = jnp.zeros(0) if design.fixed_poles is None else design.fixed_poles
+            poles = jnp.append(given["poles"], fixed[: len(closed) - len(given["poles"])])
+            return check_poles(closed, size, poles, tolerance, discrete=discrete)
+
+        if keys.target != "beta":
+            return confirm_poles(design, check)
+        connection = connected(design.gain)
+        code = fast_verdict(connection.pencil(), connection.plant)
+        return confirm_certified(design, code, keep_gain=keys.beta not in (None, "auto"))
 
     def gain_at(self) -> Callable[[jax.Array], jax.Array]:
         """t -> K(t) for the nominal plant."""
@@ -130,7 +171,7 @@ class Designing:
 
         def again(plants: Given) -> Design:
             key, lasting = f"explicit {self.key}", not self.family.calls_python
-            return in_pieces(key, self.feedback.designer, plant_of(plants), lasting=lasting)
+            return in_pieces(key, self.loop.designer, plant_of(plants), lasting=lasting)
 
         kind, poles = method(self.keys), self._arguments.get("poles")
         options = self.keys.tolerance or PLACEMENT, bool(self.family.dt), self._implicit

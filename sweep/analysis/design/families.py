@@ -18,7 +18,8 @@ from sweep_kernels.design.output.search import STARTS
 from sweep_kernels.design.stabilize import EVALUATIONS, gain_units, stabilize_all
 from sweep_kernels.design.stabilize import STARTS as SEARCHES
 from sweep_kernels.design.status import EQUATIONS, Reason
-from sweep_kernels.loops.interconnection import System, output_loop
+from sweep_kernels.loops.pencil import output_loop
+from sweep_kernels.loops.system import System
 from sweep_kernels.stability.verdict import Verdict
 from sweep_kernels.tracing.host import on_host
 from sweep_kernels.tracing.precision import float64

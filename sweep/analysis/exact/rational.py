@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from flint import fmpq, fmpq_mat
 
-from sweep_kernels.loops.interconnection import Wiring
+from sweep_kernels.loops.interconnection import Interconnection
 
 
 def fraction(x: Any) -> fmpq:
@@ -19,25 +19,25 @@ def fractions(X: Any) -> fmpq_mat:
     return fmpq_mat(rows, columns, list(map(fraction, np.ravel(X))))
 
 
-def pencil(wiring: Wiring) -> tuple[fmpq_mat | None, fmpq_mat]:
+def pencil(connection: Interconnection) -> tuple[fmpq_mat | None, fmpq_mat]:
     """left and right of left dx/dt = right x, for a loop whose matrices are NumPy's. left = None is the identity.
 
-    With feedthrough, u follows dx/dt among the unknowns, as in `Loop`.
+    With feedthrough, u follows dx/dt among the unknowns, as in `Pencil`.
     """
-    A, B, C, D, E = wiring.plant
+    A, B, C, D, E = connection.plant
     left, right = None if E is None else fractions(E), fractions(A)
-    if wiring.output is not None and D is not None:
-        K = fractions(wiring.output)
+    if connection.output is not None and D is not None:
+        K = fractions(connection.output)
         mass, algebraic = identity(len(A)) if left is None else left, identity(K.nrows()) - K * fractions(D)
         upper = [x + y for x, y in zip(mass.tolist(), (-fractions(B)).tolist())]
         lower = [[0] * len(A) + row for row in algebraic.tolist()]
         return fmpq_mat(upper + lower), fmpq_mat(right.tolist() + (K * fractions(C)).tolist())
-    if wiring.output is not None:
-        right += fractions(B) * fractions(wiring.output) * fractions(C)
-    if wiring.state is not None:
-        right -= fractions(B) * fractions(wiring.state)
-    if wiring.derivative is not None:
-        left = (identity(len(A)) if left is None else left) - fractions(B) * fractions(wiring.derivative)
+    if connection.output is not None:
+        right += fractions(B) * fractions(connection.output) * fractions(C)
+    if connection.state is not None:
+        right -= fractions(B) * fractions(connection.state)
+    if connection.derivative is not None:
+        left = (identity(len(A)) if left is None else left) - fractions(B) * fractions(connection.derivative)
     return left, right
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from sweep_kernels.tolerances import EPS
 from sweep_kernels.tracing.deadline import OutOfTime, time_left
 
-from .witness import Space, Witnesses
+from .balls import Norm
+from .witness import Witnesses
 
 _NARROWEST = 1e-9
 _OPEN_END = 16.0
@@ -61,11 +62,11 @@ def beyond_ball(middle: np.ndarray, half_width: np.ndarray, radius: np.ndarray) 
     return np.column_stack([slopes, squares - radius**2 - slack])
 
 
-def _clip(space: Space, boxes: Boxes, radius: np.ndarray) -> Boxes:
+def _clip(norm: Norm, boxes: Boxes, radius: np.ndarray) -> Boxes:
     """The boxes that meet their ball, cut down to the part that does."""
-    boxes = boxes.take(np.flatnonzero(space.length(boxes.nearest) <= radius[boxes.owner] * (1 + 1e-12)))
+    boxes = boxes.take(np.flatnonzero(norm.length(boxes.nearest) <= radius[boxes.owner] * (1 + 1e-12)))
     reach = np.broadcast_to(radius[boxes.owner, None], boxes.nearest.shape)
-    if space.euclidean:
+    if norm.euclidean:
         squares = boxes.nearest**2
         reach = np.sqrt(np.maximum(reach**2 * (1 + 1e-11) - squares.sum(1, keepdims=True) + squares, 0))
     reach = np.column_stack([reach, np.full(len(reach), np.inf)])
@@ -100,12 +101,12 @@ class Covering:
     """An attempt to prove one test on a ball for each loop. What it has reached is true at every moment."""
 
     def __init__(self, test: Test, witnesses: Witnesses, radius: np.ndarray) -> None:
-        self.test, self.witnesses, self.space = test, witnesses, witnesses.space
+        self.test, self.witnesses, self.norm = test, witnesses, witnesses.balls.norm
         self.radius = radius
         self.blocked = np.full(len(radius), np.inf)
         """The distance of the nearest box that is too small to split."""
         owner = np.flatnonzero(radius > 0)
-        reach = np.repeat(radius[owner, None], self.space.dimensions, axis=1)
+        reach = np.repeat(radius[owner, None], witnesses.balls.dimensions, axis=1)
         ends = (
             np.column_stack([sign * reach, np.full(len(owner), end)])
             for sign, end in ((-1, 0), (1, test.highest_frequency))
@@ -116,14 +117,14 @@ class Covering:
     def reached(self) -> np.ndarray:
         """No box within this distance is unproved."""
         nearest = self.blocked.copy()
-        np.minimum.at(nearest, self.boxes.owner, self.space.length(self.boxes.nearest))
+        np.minimum.at(nearest, self.boxes.owner, self.norm.length(self.boxes.nearest))
         return np.minimum(nearest * (1 - 1e-12), self.radius)
 
     def advance(self, allowance: float, ceiling: Callable[[], np.ndarray], spend: Callable[[int], None]) -> None:
         """Test about this many boxes, nearest first. The balls shrink to ceiling() as witnesses turn up."""
         while allowance > 0 and len(self.boxes.owner) < _MOST_PENDING:
             self.radius = np.minimum(self.radius, np.minimum(ceiling(), self.blocked))
-            self.boxes = pending = _clip(self.space, self.boxes, np.where(self.radius > 0, self.radius, -1))
+            self.boxes = pending = _clip(self.norm, self.boxes, np.where(self.radius > 0, self.radius, -1))
             if not len(pending.owner):
                 return
             # Sorting the queue is paid for once a round, so a long queue is worked through in long rounds.
@@ -131,12 +132,12 @@ class Covering:
             if affordable < 1:
                 raise OutOfTime
             size = self.test.batch * int(np.clip(min(len(pending.owner), affordable) / 8 / self.test.batch, 1, 64))
-            order = np.argsort(self.space.length(pending.nearest) / self.radius[pending.owner], kind="stable")
+            order = np.argsort(self.norm.length(pending.nearest) / self.radius[pending.owner], kind="stable")
             chosen, rest = pending.take(order[:size]), pending.take(order[size:])
             proved, blame = self.test(chosen, self.radius[chosen.owner])
             failed = chosen.take(np.flatnonzero(~proved))
             halves, stuck = _split(failed, blame[~proved], self.radius[failed.owner])
-            np.minimum.at(self.blocked, failed.owner[stuck], self.space.length(failed.nearest[stuck]))
+            np.minimum.at(self.blocked, failed.owner[stuck], self.norm.length(failed.nearest[stuck]))
             self.boxes = Boxes(*(np.concatenate(parts) for parts in zip(rest, halves)))
             self.witnesses.offer(failed.owner, failed.middle)
             self.witnesses.offer(*self.witnesses.rounded(failed.owner[stuck], failed.middle[stuck]))

@@ -12,11 +12,12 @@ from sweep_kernels.tracing.deadline import OutOfTime, check_time, regardless, ti
 from ...model.study import BallKeys
 from ...runtime.pacing import for_at_most
 from ..exact.functions import TooHard
-from ..symbolic import Formulas, TooLate, Unprovable
+from ..symbolic import SymbolicLoop, TooLate, Unprovable
+from .balls import Balls
 from .boxes import Covering, Test
 from .guardians import guardians
 from .smooth import LyapunovTest
-from .witness import Loops, Witnesses
+from .witness import Witnesses
 
 _FIRST_WORK = 0.5
 _SECOND_ROUTE_WORK = 4.0
@@ -60,7 +61,7 @@ class _Proof:
         self.test, self.witnesses, self.goal = test, witnesses, goal
         self.full = Covering(test, witnesses, goal())
         self.rung: Covering | None = None
-        self.climbed = np.zeros(witnesses.loops.count)
+        self.climbed = np.zeros(witnesses.balls.count)
 
     @property
     def reached(self) -> np.ndarray:
@@ -125,12 +126,12 @@ class _Prover:
         if self.boxes >= (self.keys.boxes or np.inf):
             raise OutOfTime
 
-    def run(self, formulas: Formulas) -> None:
-        loops = self.witnesses.loops
-        waiting: list[list[Test]] = [[LyapunovTest(formulas, pencil, loops) for pencil in formulas.half_planes]]
+    def run(self, formulas: SymbolicLoop) -> None:
+        balls = self.witnesses.balls
+        waiting: list[list[Test]] = [[LyapunovTest(formulas, pencil, balls) for pencil in formulas.half_planes]]
         with contextlib.suppress(TooHard), for_at_most(_EXPANSION_SHARE * time_left()):
-            waiting.insert(0, [*guardians(formulas, loops)])
-        bulk = max(1, loops.count / 50)
+            waiting.insert(0, [*guardians(formulas, balls)])
+        bulk = max(1, balls.count / 50)
         work = _FIRST_WORK * bulk
         while True:
             if waiting and (not self.routes or work >= _SECOND_ROUTE_WORK * bulk or self.blocked.any()):
@@ -150,12 +151,12 @@ class _Prover:
             work *= 2
 
 
-def _causes(loops: Loops, delta: np.ndarray, known: np.ndarray) -> np.ndarray:
+def _causes(balls: Balls, delta: np.ndarray, known: np.ndarray) -> np.ndarray:
     owner = np.flatnonzero(known)
-    undefined, singular = loops.crossed(owner, delta[owner]).T
-    invalid = loops.verdicts(owner, delta[owner]) == Verdict.invalid
+    undefined, singular = balls.crossed(owner, delta[owner]).T
+    invalid = balls.verdicts(owner, delta[owner]) == Verdict.invalid
     for i in np.flatnonzero(invalid & ~undefined):
-        plant = loops.space.family.at(loops.at(owner[i], delta[owner[i]])[0])
+        plant = balls.family.at(balls.at(owner[i], delta[owner[i]])[0])
         undefined[i] = not all(np.isfinite(X).all() for X in plant if X is not None)
     causes = np.full(len(known), "", "U9")
     causes[owner] = np.select([undefined, singular | invalid], ["undefined", "ill_posed"], "unstable")
@@ -163,9 +164,9 @@ def _causes(loops: Loops, delta: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 
 def _conclusion(witnesses: Witnesses, prover: _Prover, *, stopped: bool) -> Bracket:
-    loops, keys, formulas = witnesses.loops, prover.keys, witnesses.space.formulas
+    balls, keys, formulas = witnesses.balls, prover.keys, witnesses.balls.formulas
     upper, delta = witnesses.found
-    known, provable = np.isfinite(upper), isinstance(formulas, Formulas | TooLate)
+    known, provable = np.isfinite(upper), isinstance(formulas, SymbolicLoop | TooLate)
     lower = np.minimum(prover.lower, upper) if provable else np.where(witnesses.stable_centre, np.nan, 0)
     status = np.select(
         [~witnesses.stable_centre, known & (upper - lower <= keys.tolerance * upper), ~known & (lower >= keys.limit)],
@@ -179,7 +180,7 @@ def _conclusion(witnesses: Witnesses, prover: _Prover, *, stopped: bool) -> Brac
         np.where(known, upper, np.nan),
         delta,
         status,
-        _causes(loops, delta, known),
+        _causes(balls, delta, known),
         prover.boxes,
         obstacle if (status == "unprovable").any() else None,
         interrupted=False,
@@ -187,29 +188,29 @@ def _conclusion(witnesses: Witnesses, prover: _Prover, *, stopped: bool) -> Brac
 
 
 def bracket(
-    loops: Loops, keys: BallKeys, report: Callable[[float], None] = lambda _: None, seconds: float | None = None
+    balls: Balls, keys: BallKeys, report: Callable[[float], None] = lambda _: None, seconds: float | None = None
 ) -> Bracket:
     """The robust radius of each loop, within `seconds` or else the budget. Ctrl-C ends the work too."""
     seconds = max(keys.budget if seconds is None else seconds, 1e-9)
     interrupted = exhausted = False
     with within(max(seconds, _SCOUTING_SECONDS)):
-        witnesses, surplus = Witnesses(loops, keys.limit, keys.tolerance), max(_SCOUTING_SECONDS - seconds, 0)
+        witnesses, surplus = Witnesses(balls, keys.limit, keys.tolerance), max(_SCOUTING_SECONDS - seconds, 0)
         prover = _Prover(witnesses, keys, lambda: report(1 - time_left() / seconds))
-        formulas: Formulas | Unprovable = TooLate()
+        formulas: SymbolicLoop | Unprovable = TooLate()
         try:
             report(0.0)
-            formulas = loops.space.formulas
+            formulas = balls.formulas
             witnesses.scout()
             with within(time_left() - surplus):
-                with for_at_most(time_left() * (_SEARCH_SHARE if isinstance(formulas, Formulas) else 1)):
+                with for_at_most(time_left() * (_SEARCH_SHARE if isinstance(formulas, SymbolicLoop) else 1)):
                     witnesses.search()
-                if isinstance(formulas, Formulas) and witnesses.stable_centre.any():
+                if isinstance(formulas, SymbolicLoop) and witnesses.stable_centre.any():
                     prover.run(formulas)
         except OutOfTime:
             exhausted = True
         except KeyboardInterrupt:
             interrupted = True
-    loops.space.formulas = formulas
+    balls.formulas = formulas
     with for_at_most(max(_SHARPENING_SECONDS, _SHARPENING_SHARE * seconds)):
         witnesses.sharpen()
     with regardless():

@@ -18,9 +18,9 @@ from sweep_kernels.tracing.deadline import check_time
 
 from ...runtime.batch import Batched, Layout
 from ..exact.functions import Exact, Polynomial, TooHard, exponents
-from ..symbolic import Formulas, Pencil, flat_inputs
+from ..symbolic import Entries, SymbolicLoop, flat_inputs
+from .balls import Balls
 from .boxes import Boxes, beyond_ball
-from .witness import Loops
 
 _PRODUCTS = 12_000_000
 _LARGEST_TENSOR = 3_000_000
@@ -33,9 +33,9 @@ _Terms = dict[tuple[int, ...], Fraction]
 class Guardian:
     """The test that one or two polynomials have no common zero."""
 
-    def __init__(self, polynomials: list[_Terms], loops: Loops, gain_entries: np.ndarray) -> None:
+    def __init__(self, polynomials: list[_Terms], balls: Balls, gain_entries: np.ndarray) -> None:
         check_time()
-        self.loops, k = loops, loops.space.dimensions
+        self.balls, k = balls, balls.dimensions
         powers = np.array([key for terms in polynomials for key in terms]).reshape(-1, 1 + k + gain_entries.shape[1])
         part = np.repeat(np.arange(len(polynomials)), [len(terms) for terms in polynomials])
         # Only the parameters that occur get an axis, since an array has no more than 64.
@@ -64,25 +64,25 @@ class Guardian:
         small = self.size <= _SMALL_TENSOR
         self.batch = 1024 if small else max(1, min(64, 4 ** int(math.log(2e6 / self.size, 4))))
         layout = Layout("lanes", 64, 4) if small else Layout("leading", self.batch)
-        on_cpu = loops.space.judge.devices[0].platform == "cpu"
+        on_cpu = balls.verifier.devices[0].platform == "cpu"
         self._kernel = Batched(
             f"guardian {roundings}",
             lambda box, _: exclude_zero(box[0], box[1], roundings, *box[2:]),
             layout,
             small=self.batch if on_cpu else 0,
             patience=1.0 if small else math.inf,
-            device=loops.space.judge.device,
+            device=balls.verifier.device,
         )
 
     def __call__(self, boxes: Boxes, radius: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        family = self.loops.space.family
-        offset = (self.loops.centres[boxes.owner] - family.nominal) / family.scale
+        family = self.balls.family
+        offset = (self.balls.centres[boxes.owner] - family.nominal) / family.scale
         # The margin covers the rounding of the offset and of the box's ends.
         middle, half_width = boxes.middle, boxes.half_width
         half_width = half_width + 4 * EPS * (abs(offset) + abs(middle) + half_width)
         ends = (offset + middle)[:, :, None] + half_width[:, :, None] * [-1, 1]
         outside, axes = None, np.append(self._occurring, True)
-        if self.loops.space.euclidean:
+        if self.balls.norm.euclidean:
             outside = beyond_ball(middle, half_width, radius)
             outside[:, -1] -= 16 * EPS * (abs(middle) * (abs(offset) + abs(middle) + half_width)).sum(1)
             # Along the other parameters the function is taken at its least. Its slack covers the rounding of this sum.
@@ -139,14 +139,14 @@ def _on_edge(terms: _Terms, order: int, damping: float, unit: Fraction) -> list[
     return pair
 
 
-def guardians(formulas: Formulas, loops: Loops) -> list[Guardian]:
+def guardians(formulas: SymbolicLoop, balls: Balls) -> list[Guardian]:
     """Raises TooHard if the loop is not rational, or too large to expand."""
-    family, region = formulas.feedback.family, formulas.feedback.region
+    family, region = formulas.loop.family, formulas.loop.region
     k = len(family.parameters)
-    gains = flat_inputs(loops.centres, loops.gains)[1:]
+    gains = flat_inputs(balls.centres, balls.gains)[1:]
     # A gain entry that differs between the loops is one more variable, so that one expansion serves them all.
     varying = [(i, j) for i, gain in enumerate(gains) for j, row in enumerate(gain) if np.ptp(row)]
-    gain_entries = np.array([gains[i][j] for i, j in varying]).reshape(-1, loops.count).T
+    gain_entries = np.array([gains[i][j] for i, j in varying]).reshape(-1, balls.count).T
     variables = 1 + k + len(varying)
     exact = Exact(_PRODUCTS, variables)
 
@@ -167,7 +167,7 @@ def guardians(formulas: Formulas, loops: Loops) -> list[Guardian]:
             terms[tuple(exponents(monomial, variables))] = Fraction(c)
         return terms
 
-    def conditions(pencil: Pencil, damping: float) -> list[list[_Terms]]:
+    def conditions(pencil: Entries, damping: float) -> list[list[_Terms]]:
         leaves, structure = jax.tree.flatten(pencil)
         terms = terms_of(
             _characteristic(exact, *jax.tree.unflatten(structure, formulas.graph.evaluate(leaves, operate)))
@@ -181,8 +181,8 @@ def guardians(formulas: Formulas, loops: Loops) -> list[Guardian]:
         return [[first], [last], *([_on_edge(terms, order, damping, unit)] if order > 1 else [])]
 
     formulas.graph.evaluate(formulas.plant, operate)
-    found = conditions(formulas.loop, region.damping) if region.damping else []
+    found = conditions(formulas.equations, region.damping) if region.damping else []
     found += conditions(formulas.shifted, 0.0) if region.decay or not region.damping else []
     found = [[terms_of(divisor)] for divisor in exact.divisors] + found
     constant = [(0,) * variables]
-    return [Guardian(pair, loops, gain_entries) for pair in found if len(pair) > 1 or list(pair[0]) != constant]
+    return [Guardian(pair, balls, gain_entries) for pair in found if len(pair) > 1 or list(pair[0]) != constant]

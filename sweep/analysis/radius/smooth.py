@@ -8,10 +8,10 @@ from sweep_kernels.robust.affine import AffineMatrix
 from sweep_kernels.robust.lyapunov_test import exclude_axis
 
 from ...runtime.batch import Batched, layout_for
-from ..symbolic import Formulas, Pencil, flat_inputs
+from ..symbolic import Entries, SymbolicLoop, flat_inputs
 from . import enclosures
+from .balls import Balls
 from .boxes import Boxes, beyond_ball
-from .witness import Loops
 
 _WIDTH_SHARE = 0.15
 """Width itself is to blame too: a narrow feature between the samples shows in no slope."""
@@ -20,26 +20,26 @@ _WIDTH_SHARE = 0.15
 class LyapunovTest:
     highest_frequency = 0.0
 
-    def __init__(self, formulas: Formulas, pencil: Pencil, loops: Loops) -> None:
-        self.formulas, self.pencil, self.loops = formulas, pencil, loops
-        n, k = pencil[1].shape[1], loops.space.dimensions
+    def __init__(self, formulas: SymbolicLoop, pencil: Entries, balls: Balls) -> None:
+        self.formulas, self.pencil, self.balls = formulas, pencil, balls
+        n, k = pencil[1].shape[1], balls.dimensions
         self.cost = 2e-5 + 1.5e-8 * n**3 * (n + k * k)
         self.batch = int(np.clip(4 ** int(np.log(0.3 / self.cost) / np.log(4)), 1, 1024))
-        judge = loops.space.judge
+        verifier = balls.verifier
         self._kernel = Batched(
             "lyapunov test",
             lambda box, _: exclude_axis(*box),
             layout_for(n, max(n, k * k, 2) // 2),
-            small=self.batch if judge.devices[0].platform == "cpu" else 0,
+            small=self.batch if verifier.devices[0].platform == "cpu" else 0,
             patience=3.0 if n <= 8 else np.inf,
-            device=judge.device,
+            device=verifier.device,
         )
 
     def _enclose(self, boxes: Boxes) -> tuple[list[AffineMatrix], np.ndarray]:
         """The matrices of the pencil, and whether the whole plant is defined on each box."""
         count, k = boxes.middle.shape
-        theta, *gains = flat_inputs(*self.loops.at(boxes.owner, boxes.middle))
-        scale = self.loops.space.family.scale
+        theta, *gains = flat_inputs(*self.balls.at(boxes.owner, boxes.middle))
+        scale = self.balls.family.scale
         reach, offset = (boxes.half_width * scale).T, abs(boxes.middle * scale).T
 
         def operate(op: str, *arguments: Any) -> Any:
@@ -70,7 +70,7 @@ class LyapunovTest:
         matrices, defined = self._enclose(boxes)
         rows = np.flatnonzero(defined)
         *left, right = (AffineMatrix(*(X[rows] for X in matrix)) for matrix in matrices)
-        outside = beyond_ball(boxes.middle, boxes.half_width, radius)[rows] if self.loops.space.euclidean else None
+        outside = beyond_ball(boxes.middle, boxes.half_width, radius)[rows] if self.balls.norm.euclidean else None
         proved, blame = np.zeros(len(defined), bool), np.zeros(boxes.low.shape)
         if len(rows):
             proved[rows], blame[rows, :-1] = self._kernel((left[0] if left else None, right, outside))

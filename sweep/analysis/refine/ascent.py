@@ -16,8 +16,8 @@ from sweep_kernels.tracing.host import on_host
 
 from ...runtime.batch import Batched, Layout, layout_for
 from ...runtime.pacing import Stopwatch, for_at_most
-from ..radius.witness import Loops, Space
-from ..verdict.verifier import Judge
+from ..radius.balls import Balls
+from ..verdict.verifier import Verifier
 from .gain_space import GainSpace
 
 _RAYS = 8
@@ -41,19 +41,19 @@ class Slopes:
     The costly kernel sees only matrices, so it is compiled once for all plants of a size.
     """
 
-    def __init__(self, judge: Judge, space: GainSpace) -> None:
-        self.space, feedback = space, judge.feedback
+    def __init__(self, verifier: Verifier, space: GainSpace) -> None:
+        self.space, loop = space, verifier.loop
 
         def matrix(theta: jax.Array, gains: Any) -> jax.Array:
-            return feedback.region.matrix(feedback.loop(theta, gains))
+            return loop.region.matrix(loop.pencil(theta, gains))
 
-        order = feedback.order * (1 + 2 * bool(feedback.region.damping))
+        order = loop.order * (1 + 2 * bool(loop.region.damping))
         layout, self._piece = layout_for(order, 2), max(_ENTRIES_AT_ONCE // order**2, 1)
-        in_numpy = partial(judge.batched, layout=layout, small=self._piece)
+        in_numpy = partial(verifier.batched, layout=layout, small=self._piece)
         self._matrix = in_numpy("region matrix", lambda x, _: matrix(*x))
         self._pull_back = in_numpy("pull back", lambda x, _: jax.vjp(matrix, *x[:2])[1](x[2]))
         small = self._piece if order > _COMPILED_ORDER else 0
-        self._slope = Batched("slope", lambda x, _: abscissa_and_slope(*x), layout, small, device=judge.device)
+        self._slope = Batched("slope", lambda x, _: abscissa_and_slope(*x), layout, small, device=verifier.device)
 
     def _of_piece(self, theta: np.ndarray, x: np.ndarray, smoothing: np.ndarray) -> Any:
         check_time()
@@ -95,25 +95,25 @@ class RadiusObjective:
     """Keeps, for each start, the rays that fail soonest. At a crossing, dr/dx = -(dg/dx) / (dg/dr)."""
 
     def __init__(
-        self, space: Space, slopes: Slopes, starts: int, limit: float, rate: float, random: np.random.Generator
+        self, balls: Balls, slopes: Slopes, starts: int, limit: float, rate: float, random: np.random.Generator
     ) -> None:
-        self.space, self.slopes, self.limit, self.rate, self.random = space, slopes, limit, rate, random
+        self.balls, self.slopes, self.limit, self.rate, self.random = balls, slopes, limit, rate, random
         self.rays = self._scattered(starts)
         self.radius = np.full(starts, min(limit, 1.0))
 
     def _scattered(self, starts: int) -> np.ndarray:
-        return self.space.on_sphere(2 * self.random.standard_normal((starts, _RAYS, self.space.dimensions)))
+        return self.balls.norm.on_sphere(2 * self.random.standard_normal((starts, _RAYS, self.balls.dimensions)))
 
     def copy_starts(self, source: np.ndarray) -> None:
         self.rays, self.radius = self.rays[source], self.radius[source]
 
-    def _nearest_rays(self, loops: Loops, halvings: int) -> tuple[np.ndarray, np.ndarray]:
-        starts, k = loops.count, self.space.dimensions
-        nearby = self.space.on_sphere(self.rays + 0.15 * self.random.standard_normal(self.rays.shape))
+    def _nearest_rays(self, balls: Balls, halvings: int) -> tuple[np.ndarray, np.ndarray]:
+        starts, k = balls.count, self.balls.dimensions
+        nearby = self.balls.norm.on_sphere(self.rays + 0.15 * self.random.standard_normal(self.rays.shape))
         rays = np.concatenate([self.rays, nearby, self._scattered(starts)], axis=1)
         owner = np.repeat(np.arange(starts), rays.shape[1])
         distances = np.minimum(self.radius[owner, None] * _LOOK_AT, self.limit)
-        reach = loops.crossings(owner, rays.reshape(-1, k), distances, halvings).reshape(starts, -1)
+        reach = balls.crossings(owner, rays.reshape(-1, k), distances, halvings).reshape(starts, -1)
         order = np.argsort(reach, axis=1, kind="stable")
         rays, reach = np.take_along_axis(rays, order[..., None], 1), np.take_along_axis(reach, order, 1)
         repeated = (np.tril(_unit(rays) @ _unit(rays).swapaxes(1, 2), -1) > _SAME_RAY).any(2)
@@ -122,10 +122,10 @@ class RadiusObjective:
         return np.take_along_axis(rays, order[..., None], 1), np.take_along_axis(reach, order, 1)
 
     def __call__(self, x: np.ndarray, progress: float) -> Pieces:
-        family, starts, k = self.space.family, len(x), self.space.dimensions
-        loops = Loops(self.space, self.slopes.space.gains(x), np.tile(family.nominal, (starts, 1)))
-        stable = ~loops.fail(np.arange(starts), np.zeros((starts, k)))
-        rays, reach = self._nearest_rays(loops, round(3 + 4.5 * progress))
+        family, starts, k = self.balls.family, len(x), self.balls.dimensions
+        balls = self.balls.with_gains(self.slopes.space.gains(x))
+        stable = ~balls.fail(np.arange(starts), np.zeros((starts, k)))
+        rays, reach = self._nearest_rays(balls, round(3 + 4.5 * progress))
         hit = np.isfinite(reach) & stable[:, None]
         delta = np.where(hit, reach, 0)[..., None] * rays
         smoothing = np.repeat(np.where(stable, 1e-3, 0.3) * self.rate, _RAYS)
@@ -143,8 +143,8 @@ class RadiusObjective:
         values = np.log(np.where(hit, reach, 10 * self.limit)) / softness
         # An unstable start first lowers its abscissa at the nominal point.
         slopes[~stable], values[~stable] = -by_x[~stable], 0
-        towards = _unit(normal) if self.space.euclidean else np.sign(normal)
-        self.rays = np.where(hit[..., None], self.space.on_sphere(rays + 0.25 * (towards - rays)), rays)
+        towards = _unit(normal) if self.balls.norm.euclidean else np.sign(normal)
+        self.rays = np.where(hit[..., None], self.balls.norm.on_sphere(rays + 0.25 * (towards - rays)), rays)
         self.radius = np.where(
             stable, np.minimum(reach[:, 0], np.minimum(self.radius * _LOOK_AT[-1], self.limit)), self.radius
         )

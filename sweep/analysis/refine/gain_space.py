@@ -11,7 +11,7 @@ from ...model.laws import Gains
 from ...model.study import RefineKeys
 from ...runtime.batch import Layout
 from ..verdict.second_pass import balancing_scales, eigenvalues
-from ..verdict.verifier import Judge
+from ..verdict.verifier import Verifier
 
 _DEFAULT_BOUND = 10.0
 """Times the largest entry of the start. Without a bound the radius often grows without limit."""
@@ -20,16 +20,16 @@ _NEWTON_STEPS = 10
 
 
 class GainSpace:
-    def __init__(self, judge: Judge, start: Gains, keys: RefineKeys) -> None:
-        self.shapes, self.device = dict(sorted(judge.feedback.gain_shapes.items())), judge.device
-        feedback, nominal = judge.feedback, judge.feedback.family.nominal
+    def __init__(self, verifier: Verifier, start: Gains, keys: RefineKeys) -> None:
+        self.shapes, self.device = dict(sorted(verifier.loop.gain_shapes.items())), verifier.device
+        loop, nominal = verifier.loop, verifier.loop.family.nominal
 
         def matrix_and_slopes(gains: Gains, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
-            slopes = jax.jacfwd(lambda gains: feedback.loop(theta, gains).matrix)(gains)
+            slopes = jax.jacfwd(lambda gains: loop.pencil(theta, gains).matrix)(gains)
             flat = [X.reshape(*X.shape[:2], -1) for X in jax.tree.leaves(slopes)]
-            return feedback.loop(theta, gains).matrix, jnp.concatenate(flat, axis=2)
+            return loop.pencil(theta, gains).matrix, jnp.concatenate(flat, axis=2)
 
-        kernel = judge.batched("gain slopes", matrix_and_slopes, Layout("leading", 1), small=max(keys.starts, 1))
+        kernel = verifier.batched("gain slopes", matrix_and_slopes, Layout("leading", 1), small=max(keys.starts, 1))
         self._linearised = lambda K: kernel(self._unflat(K), nominal)
         given = self.flat({name: gain[None] for name, gain in start.items()})[0]
         A, slopes = (X[0] for X in self._linearised(given[None]))

@@ -8,7 +8,7 @@ import numpy as np
 from flint import fmpq_mat, fmpq_poly
 from scipy.sparse.csgraph import connected_components
 
-from sweep_kernels.loops.interconnection import Wiring
+from sweep_kernels.loops.interconnection import Interconnection
 from sweep_kernels.stability.region import Region
 from sweep_kernels.stability.verdict import Verdict
 from sweep_kernels.tracing.deadline import check_time
@@ -20,7 +20,7 @@ LARGEST_BLOCK = 300
 """Of states that all act on each other. The exact polynomial of so many takes about a minute."""
 _NUDGES = (1, -1, 2, -2, 3, -3)
 
-Source = Callable[[Reading], Wiring]
+Source = Callable[[Reading], Interconnection]
 """Gives a loop whose matrices are arrays of fractions."""
 
 
@@ -105,6 +105,6 @@ def exact_matrix(source: Source) -> np.ndarray | float:
         return np.nan
 
 
-def exact_verdict(wiring: Wiring, region: Region = Region()) -> Verdict:  # noqa: B008
+def exact_verdict(connection: Interconnection, region: Region = Region()) -> Verdict:  # noqa: B008
     """For a loop of NumPy matrices, each entry taken as given."""
-    return source_verdict(lambda reading: jax.tree.map(lambda X: entrywise(reading.given, X), wiring), region)
+    return source_verdict(lambda reading: jax.tree.map(lambda X: entrywise(reading.given, X), connection), region)

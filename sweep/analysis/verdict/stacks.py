@@ -6,7 +6,8 @@ import numpy as np
 
 from sweep_kernels.linalg.basic import highest
 from sweep_kernels.linalg.eigen import eigenvalues
-from sweep_kernels.loops.interconnection import System, Wiring
+from sweep_kernels.loops.interconnection import Interconnection
+from sweep_kernels.loops.system import System
 from sweep_kernels.stability.region import Region
 from sweep_kernels.stability.rightmost_root import quick_abscissa
 from sweep_kernels.stability.routh import ONE_STAGE
@@ -51,7 +52,7 @@ def _second_verdicts(A: np.ndarray) -> np.ndarray:
 def _settled(A: np.ndarray) -> np.ndarray:
     codes = _second_verdicts(A)
     for i in np.flatnonzero(codes == Verdict.undecided):
-        codes[i] = exact_verdict(Wiring(System(A[i], None, None)))  # type: ignore[arg-type]
+        codes[i] = exact_verdict(Interconnection(System(A[i], None, None)))  # type: ignore[arg-type]
     return closed_verdicts(codes)
 
 

@@ -12,21 +12,24 @@ import numpy as np
 from sweep_kernels.linalg.basic import all_finite
 from sweep_kernels.linalg.entries import is_known, is_zero
 from sweep_kernels.linalg.stages import stored
-from sweep_kernels.loops.interconnection import Loop, System, Wiring
-from sweep_kernels.stability.region import loop_verdict
+from sweep_kernels.loops.interconnection import Interconnection
+from sweep_kernels.loops.pencil import Pencil
+from sweep_kernels.loops.system import System
+from sweep_kernels.stability.region import pencil_verdict
 from sweep_kernels.stability.verdict import DENSE_UNROLLED, SPARSE_UNROLLED, Verdict, can_unroll, unrolled_verdict
 from sweep_kernels.tracing.deadline import check_time, clock_stopped, time_left
 from sweep_kernels.tracing.graph import Graph, Node, Unsupported, in_jax
 from sweep_kernels.tracing.precision import float64
 from sweep_kernels.tracing.rounding import with_slack
 
-from ...model.feedback import Feedback
-from ...model.laws import LAWS, Gains
+from ...model.closed_loop import ClosedLoop
+from ...model.laws import Gains
 from ...runtime.batch import Batched, Layout
 from ...runtime.devices import find_devices
 from ...runtime.guard import Comparison, compare_verdicts, verdict_rows
 from ...runtime.pacing import Pace
 from ..exact.readings import Reading, entrywise
+from ..symbolic import SymbolicLoop, Unprovable
 from . import second_pass
 from .last_resort import Source, exact_matrix, source_verdict
 from .stacks import closed_verdicts, small_stack, verdict_layout
@@ -57,61 +60,63 @@ def _entries(plant: System, wanted: Callable[[Node], bool] = lambda _: True) -> 
     return np.array(list({x: None for x in entries if (not np.isfinite(x) if is_known(x) else wanted(x))}), object)
 
 
-def wire(feedback: Feedback, plant: System, gains: Gains) -> Wiring:
-    """The law round another form of the same plant."""
-    keys = feedback.controller
-    return Wiring(plant) if keys is None else LAWS[keys.law].wire(plant, gains, keys)
-
-
-class Judge:
+class Verifier:
     """The stability of one closed loop, as a function of the parameters and the gains."""
 
-    def __init__(self, feedback: Feedback, device: str | None = None) -> None:
-        self.feedback, self.device = feedback, device
+    def __init__(self, loop: ClosedLoop, device: str | None = None) -> None:
+        self.loop, self.device = loop, device
         self.devices, self._pace = find_devices(device), Pace()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Judge, (self.feedback, self.device)
+        return Verifier, (self.loop, self.device)
 
     def batched(self, name: str, function: Callable[[Any, Any], Any], layout: Layout, **options: Any) -> Batched:
-        lasting = not self.feedback.family.calls_python
-        return Batched(f"{name} {self.feedback.key}", function, layout, lasting=lasting, device=self.device, **options)
+        lasting = not self.loop.family.calls_python
+        return Batched(f"{name} {self.loop.key}", function, layout, lasting=lasting, device=self.device, **options)
+
+    @cached_property
+    def formulas(self) -> SymbolicLoop | Unprovable:
+        """The loop as formulas, or why it cannot be written so."""
+        try:
+            return SymbolicLoop(self.loop)
+        except Unprovable as obstacle:
+            return obstacle
 
     @cached_property
     def _roundings(self) -> int:
         """How many may stand between the plant's formulas and an entry of the loop, in any region."""
-        family = self.feedback.family
+        family = self.loop.family
         # A term is a product of two entries of the plant at most.
-        return 2 * _ENTRY_ROUNDINGS + family.inputs + family.outputs + self.feedback.order + 8
+        return 2 * _ENTRY_ROUNDINGS + family.inputs + family.outputs + self.loop.order + 8
 
-    def _loop(self, theta: jax.Array, gains: Gains) -> tuple[Loop, System, System]:
+    def _loop(self, theta: jax.Array, gains: Gains) -> tuple[Pencil, System, System]:
         """The loop, with sizes that cover the rounding of the plant's own formulas; the plant; and its sizes.
 
         A size is not finite where rounding leaves it open whether the plant is defined.
         """
-        plant, slack = with_slack(self.feedback.family.system, theta)
+        plant, slack = with_slack(self.loop.family.system, theta)
         sizes = jax.tree.map(lambda X, bound: abs(X) + bound * (2 / _ENTRY_ROUNDINGS), plant, slack)
-        loop, of_sizes = wire(self.feedback, plant, gains).loop(), wire(self.feedback, sizes, gains).loop()
+        pencil, of_sizes = self.loop.connect(plant, gains).pencil(), self.loop.connect(sizes, gains).pencil()
         left_size = of_sizes.left if of_sizes.left_size is None else of_sizes.left_size
-        return loop._replace(right_size=of_sizes.right_size, left_size=left_size), plant, sizes
+        return pencil._replace(right_size=of_sizes.right_size, left_size=left_size), plant, sizes
 
     @cached_property
     def _graph(self) -> Graph | None:
         """The loop entry by entry, if it is small or sparse enough for the unrolled test and needs no linear solve."""
-        feedback = self.feedback
-        if feedback.order > SPARSE_UNROLLED or feedback.region.damping:
+        loop = self.loop
+        if loop.order > SPARSE_UNROLLED or loop.region.damping:
             return None
 
         def entries(theta: jax.Array, gains: Gains) -> tuple[Any, ...]:
-            loop, plant, sizes = self._loop(theta, gains)
-            loop = feedback.region.half_plane(loop)
-            if loop.left is not None:
+            pencil, plant, sizes = self._loop(theta, gains)
+            pencil = loop.region.half_plane(pencil)
+            if pencil.left is not None:
                 raise Unsupported("a linear solve")
-            return loop.right, loop.right_size, plant, sizes
+            return pencil.right, pencil.right_size, plant, sizes
 
         try:
             with float64(), clock_stopped():
-                graph = Graph(entries, feedback.family.nominal, feedback.example_gains)
+                graph = Graph(entries, loop.family.nominal, loop.example_gains)
         except Unsupported:
             return None
         return graph if can_unroll([[not is_zero(x) for x in row] for row in graph.outputs[1]]) else None
@@ -119,15 +124,15 @@ class Judge:
     @cached_property
     def layout(self) -> Layout:
         if self._graph is not None:
-            return Layout("leading", 2**16) if self.feedback.order <= 4 else Layout("leading", 2**14)
-        n = self.feedback.order * (2 if self.feedback.region.damping else 1)
+            return Layout("leading", 2**16) if self.loop.order <= 4 else Layout("leading", 2**14)
+        n = self.loop.order * (2 if self.loop.region.damping else 1)
         return Layout("lanes", 256, 16) if n <= DENSE_UNROLLED else verdict_layout(n)
 
     def fast(self, theta: Sequence[jax.Array], gains: Gains) -> jax.Array:
         """The kernel: a verdict code at one point."""
         if self._graph is None:
-            loop, plant, sizes = self._loop(jnp.stack(theta) if len(theta) else jnp.zeros(0), gains)
-            code = loop_verdict(loop, self.feedback.region, self._roundings)
+            pencil, plant, sizes = self._loop(jnp.stack(theta) if len(theta) else jnp.zeros(0), gains)
+            code = pencil_verdict(pencil, self.loop.region, self._roundings)
             finite, defined = all_finite(plant, gains), all_finite(sizes)
         else:
             flat = [gain.ravel() for gain in jax.tree.leaves(gains)]
@@ -141,7 +146,7 @@ class Judge:
 
     def _pieces(self, count: int, most: int) -> Iterator[slice]:
         """Rows to work on at once. A call that waits for the user's function cannot be cut short by a budget."""
-        if self.feedback.family.calls_python and count and time_left() < np.inf:
+        if self.loop.family.calls_python and count and time_left() < np.inf:
             yield from self._pace.pieces(count, most)
             return
         for start in range(0, max(count, 1), max(most, 1)):
@@ -150,7 +155,7 @@ class Judge:
 
     def _on_host(self, name: str, function: Callable[..., Any], theta: np.ndarray, gains: Gains) -> Any:
         """In pieces of bounded size, so that a sample's path does not depend on its company."""
-        size = small_stack(self.feedback.order)
+        size = small_stack(self.loop.order)
         kernel = self.batched(name, lambda point, _: function(*point), Layout("leading", size), small=size)
         pieces = [kernel(_rows(theta, gains, rows)) for rows in self._pieces(len(theta), size)]
         return jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
@@ -159,8 +164,8 @@ class Judge:
         """The closed-loop matrices, a bound on their errors, and whether the plant and the gains are finite."""
 
         def closed(theta: jax.Array, gains: Gains) -> tuple[jax.Array, ...]:
-            loop, plant, sizes = self._loop(theta, gains)
-            enclosed, finite = loop.enclosed(self._roundings), all_finite(plant, gains)
+            pencil, plant, sizes = self._loop(theta, gains)
+            enclosed, finite = pencil.enclosed(self._roundings), all_finite(plant, gains)
             error = jnp.where(all_finite(sizes), enclosed.error, jnp.nan)
             return jnp.where(finite, enclosed.matrix, jnp.nan), error, finite
 
@@ -168,27 +173,27 @@ class Judge:
 
     def _second_pass(self, theta: np.ndarray, gains: Gains) -> np.ndarray:
         closed, error, finite = self._enclosed(theta, gains)
-        codes = second_pass.second_verdicts(closed, error, self.feedback.region)
+        codes = second_pass.second_verdicts(closed, error, self.loop.region)
         return np.where(finite, codes, np.int8(Verdict.invalid))
 
-    def _as_written(self, theta: jax.Array, gains: Gains) -> Wiring:
-        return wire(self.feedback, self.feedback.family.as_written(theta), gains)
+    def _as_written(self, theta: jax.Array, gains: Gains) -> Interconnection:
+        return self.loop.connect(self.loop.family.as_written(theta), gains)
 
     @cached_property
-    def _formulas(self) -> Graph | None:
+    def _written(self) -> Graph | None:
         """Of the plant as it was written, with any states of its controller."""
-        feedback, family = self.feedback, self.feedback.family
-        if not family.parameters or feedback.order**2 * len(family.parameters) > _LARGEST_GRAPH:
+        loop, family = self.loop, self.loop.family
+        if not family.parameters or loop.order**2 * len(family.parameters) > _LARGEST_GRAPH:
             return None
         try:
             with float64():
-                return Graph(lambda x: self._as_written(x, feedback.example_gains).plant, family.nominal, fold=False)
+                return Graph(lambda x: self._as_written(x, loop.example_gains).plant, family.nominal, fold=False)
         except Unsupported:
             return None
 
     @cached_property
     def _literals(self) -> set[float]:
-        return set(self.feedback.family.literals.tolist())
+        return set(self.loop.family.literals.tolist())
 
     def constant(self, reading: Reading, x: Any) -> Any:
         """A number in the plant's formulas as a fraction. Anything else is passed through."""
@@ -196,8 +201,8 @@ class Judge:
             return x
         return reading.given(x) if abs(x) in self._literals else reading.computed(x)
 
-    def _read(self, theta: np.ndarray, wiring: Wiring, reading: Reading) -> Wiring:
-        """The loop at one point in fractions. `wiring` is the same in floats."""
+    def _read(self, theta: np.ndarray, connection: Interconnection, reading: Reading) -> Interconnection:
+        """The loop at one point in fractions. `connection` is the same in floats."""
         constant = partial(self.constant, reading)
 
         def operate(op: str, *arguments: Any) -> Any:
@@ -205,29 +210,29 @@ class Judge:
                 return reading.given(theta[arguments[1]])
             return reading.operate(op, *map(constant, arguments))
 
-        plant = wiring.plant
-        if self._formulas is not None:
-            matrices, structure = jax.tree.flatten(self._formulas.outputs)
-            plant = jax.tree.unflatten(structure, self._formulas.evaluate(matrices, operate))
-        gains = (entrywise(reading.given, K) for K in (wiring.state, wiring.derivative, wiring.output))
-        return Wiring(System(*(entrywise(constant, X) for X in plant)), *gains)
+        plant = connection.plant
+        if self._written is not None:
+            matrices, structure = jax.tree.flatten(self._written.outputs)
+            plant = jax.tree.unflatten(structure, self._written.evaluate(matrices, operate))
+        gains = (entrywise(reading.given, K) for K in (connection.state, connection.derivative, connection.output))
+        return Interconnection(System(*(entrywise(constant, X) for X in plant)), *gains)
 
     def exactly(self, ask: Callable[[Source], Any], theta: np.ndarray, gains: Gains) -> list[Any]:
         """What `ask` says of the loop in fractions, at each point."""
-        answers, size = [], small_stack(self.feedback.order)
+        answers, size = [], small_stack(self.loop.order)
         for start in range(0, len(theta), size):
             points, part = _rows(theta, gains, slice(start, start + size))
-            wirings = self._on_host("as written", self._as_written, points, part)
+            connections = self._on_host("as written", self._as_written, points, part)
             for i, point in enumerate(points):
-                answers.append(ask(partial(self._read, point, jax.tree.map(itemgetter(i), wirings))))
+                answers.append(ask(partial(self._read, point, jax.tree.map(itemgetter(i), connections))))
         return answers
 
     def exact(self, theta: np.ndarray, gains: Gains) -> np.ndarray:
         """The last resort."""
-        return np.array(self.exactly(partial(source_verdict, region=self.feedback.region), theta, gains), np.int8)
+        return np.array(self.exactly(partial(source_verdict, region=self.loop.region), theta, gains), np.int8)
 
     def _settled(self, theta: np.ndarray, gains: Gains, *, exact: bool = True) -> np.ndarray:
-        codes, size = np.empty(len(theta), np.int8), small_stack(self.feedback.order)
+        codes, size = np.empty(len(theta), np.int8), small_stack(self.loop.order)
         for start in range(0, len(theta), size):
             codes[start : start + size] = self._second_pass(*_rows(theta, gains, slice(start, start + size)))
         if exact and (undecided := codes == Verdict.undecided.value).any():
@@ -240,7 +245,7 @@ class Judge:
 
     def compare(self, points: Callable[[np.ndarray], tuple[np.ndarray, Gains]], codes: np.ndarray) -> Comparison:
         """Compiled verdicts against the second pass. points(rows) gives the parameters and gains of some."""
-        rows = _COMPARED_CALLS if self.feedback.family.calls_python else verdict_rows(self.feedback.order)
+        rows = _COMPARED_CALLS if self.loop.family.calls_python else verdict_rows(self.loop.order)
         return compare_verdicts(lambda rows: self._second_pass(*points(rows)), codes, rows)
 
     @cached_property
@@ -283,4 +288,4 @@ class Judge:
 
     def excess(self, theta: np.ndarray, gains: Gains) -> np.ndarray:
         """How far the worst pole is outside the region: the abscissa, if no region is given."""
-        return self.feedback.region.excess(self.poles(theta, gains)).max(-1)
+        return self.loop.region.excess(self.poles(theta, gains)).max(-1)

@@ -16,7 +16,7 @@ from ...linalg.factor import row_basis
 from ...linalg.hessenberg import characteristic_polynomial
 from ...linalg.polynomial import from_roots, powers, series_quotient, toeplitz
 from ...linalg.units import balanced_units, natural_units, plant_rate, typical
-from ...loops.interconnection import System
+from ...loops.system import System
 from ...tolerances import CLEAR, EPS
 
 MOST_MINORS = 300

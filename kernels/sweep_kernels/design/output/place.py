@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from ...boundary import kernel
 from ...linalg.basic import Matrix, Scalar, Vector, all_finite, choose, is_hurried, norm, pick, ranks, when
-from ...loops.interconnection import System, output_loop, through_feedthrough
+from ...loops.pencil import output_loop, through_feedthrough
+from ...loops.system import System
 from ...tolerances import PLACEMENT
 from ..check import Check, check_poles
 from ..result import Design, conclude, first_reason

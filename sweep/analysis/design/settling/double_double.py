@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from sweep_kernels.loops.interconnection import Wiring
+from sweep_kernels.loops.interconnection import Interconnection
 
 _MOST_STATES = 6
 _MOST_CHANNELS = 16
@@ -76,12 +76,12 @@ def _berkowitz(M: np.ndarray) -> list[_Number]:
     return coefficients
 
 
-def close_polynomials(wirings: Wiring) -> np.ndarray:
+def close_polynomials(connections: Interconnection) -> np.ndarray:
     """(loop, 3, n): the coefficients after the leading 1 as two floats each, and a bound on their errors.
 
     NaN for a loop that is too large or too badly scaled, or that needs a linear solve.
     """
-    (A, B, C, D, E), state, derivative, output, _ = wirings
+    (A, B, C, D, E), state, derivative, output = connections
     factors: list[Any] = [B, -state] if state is not None else [B, output, C]
     explicit = E is None and derivative is None and (D is None or output is None)
     if not explicit or A.shape[1] > _MOST_STATES or max(np.shape(factors[1])[1:]) > _MOST_CHANNELS:

@@ -7,7 +7,7 @@ from flint import fmpq, fmpq_mat, fmpq_poly
 
 from sweep_kernels.design.output.invariants import expand_minors
 from sweep_kernels.design.status import Reason
-from sweep_kernels.loops.interconnection import System
+from sweep_kernels.loops.system import System
 from sweep_kernels.tolerances import CLEAR, CONJUGATE
 
 from ...exact.rational import fraction, fractions, identity

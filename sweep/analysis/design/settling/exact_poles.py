@@ -16,7 +16,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from sweep_kernels.design.check import Probes, border_distances, probes
-from sweep_kernels.loops.interconnection import Wiring
+from sweep_kernels.loops.interconnection import Interconnection
 from sweep_kernels.tolerances import EPS, SAME_POLE
 
 from ...exact.rational import fraction, pencil, solved
@@ -73,9 +73,9 @@ def roots(polynomial: fmpq_poly) -> np.ndarray:
     return np.array([complex(z) for z, count in distinct for _ in range(count)], complex)
 
 
-def loop_polynomials(wirings: Wiring) -> list[fmpq_poly | None]:
+def loop_polynomials(connections: Interconnection) -> list[fmpq_poly | None]:
     """The characteristic polynomial of each loop along the leading axis, or None if it is ill posed."""
-    loops = (solved(*pencil(jax.tree.map(itemgetter(i), wirings))) for i in range(len(wirings.plant.A)))
+    loops = (solved(*pencil(jax.tree.map(itemgetter(i), connections))) for i in range(len(connections.plant.A)))
     return [None if loop is None else loop.charpoly() for loop in loops]
 
 

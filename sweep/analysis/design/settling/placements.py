@@ -13,7 +13,7 @@ from sweep_kernels.design.blocks import cluster_radii, real_form
 from sweep_kernels.design.output.invariants import minor_count
 from sweep_kernels.design.output.place import MOST_MINORS_TESTED, Trials, listing
 from sweep_kernels.design.status import Reason
-from sweep_kernels.loops.interconnection import Wiring
+from sweep_kernels.loops.interconnection import Interconnection
 from sweep_kernels.tolerances import ROUNDING
 from sweep_kernels.tracing.precision import float64
 
@@ -73,7 +73,7 @@ def _target(given: Given, fixed: np.ndarray, discrete: bool | None) -> Target:
 
 
 def _errors(
-    wirings: Wiring, given: Given, problem: Problem, fixed: np.ndarray | None = None
+    connections: Interconnection, given: Given, problem: Problem, fixed: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The error of each loop, and whether it passes. `fixed` are the modes that complete the poles."""
     wanted = given["coefficients" if "coefficients" in given else "poles"]
@@ -82,12 +82,12 @@ def _errors(
     for i, scaled in enumerate(np.count_nonzero(wanted.reshape(len(wanted), -1), axis=1)):
         groups[wanted[i].tobytes() + fixed[i].tobytes() if scaled else i].append(i)
     errors, passed = np.full(len(wanted), np.inf), np.zeros(len(wanted), bool)
-    close = close_polynomials(wirings)
+    close = close_polynomials(connections)
     for rows in map(np.array, groups.values()):
         goal = _target(take(given, rows[0]), fixed[rows[0]], problem.discrete)
         errors[rows], passed[rows], doubtful = error_bounds(close[rows], goal, problem.tolerance)
         rows = rows[doubtful]
-        exact = {i: p for i, p in zip(rows, loop_polynomials(take(wirings, rows))) if p is not None}
+        exact = {i: p for i, p in zip(rows, loop_polynomials(take(connections, rows))) if p is not None}
         if exact:
             errors[list(exact)], passed[list(exact)] = pole_errors(list(exact.values()), goal, problem.tolerance)
     return errors, passed
@@ -98,14 +98,14 @@ def _check_state_gains(design: Design, rows: np.ndarray, problem: Problem) -> No
         return
     given, K = problem.given(rows), design.gain[rows]
     if problem.method == "derivative":
-        wirings = Wiring(plant_of(given), derivative=-K)
+        connections = Interconnection(plant_of(given), derivative=-K)
     else:
-        wirings = Wiring(plant_of(given), K, take(design.derivative_gain, rows))
+        connections = Interconnection(plant_of(given), K, take(design.derivative_gain, rows))
     discrete = bool(problem.discrete)
     fixed = design.fixed_poles[rows, : K.shape[2] - given["poles"].shape[1]]
-    design.error[rows], passed = _errors(wirings, given, problem, fixed)
+    design.error[rows], passed = _errors(connections, given, problem, fixed)
     if problem.fewer_poles:
-        for i, polynomial in zip(np.flatnonzero(passed), loop_polynomials(take(wirings, passed))):
+        for i, polynomial in zip(np.flatnonzero(passed), loop_polynomials(take(connections, passed))):
             assert polynomial is not None
             inside, rest_inside = (all(abs(z) < 1 if discrete else z.real < 0) for z in (given["poles"][i], fixed[i]))
             passed[i] = is_stable_polynomial(polynomial, discrete=discrete) if inside else rest_inside
@@ -200,8 +200,8 @@ def settle_output(design: Design, problem: Problem) -> None:
     rows, slots = rows[worth], slots[worth]
     if not len(rows) or (given := problem.given(rows))["A"].shape[1] > MOST_STATES:
         return
-    wirings = Wiring(plant_of(given), output=trials.gains[rows, slots])
-    trials.error[rows, slots], trials.passed[rows, slots] = _errors(wirings, given, problem)
+    connections = Interconnection(plant_of(given), output=trials.gains[rows, slots])
+    trials.error[rows, slots], trials.passed[rows, slots] = _errors(connections, given, problem)
     rows = np.unique(rows)
     design._reason[rows[has_reason(design, Reason.unclear_equations)[rows]]] = Reason.inaccurate
     design._reason[rows[trials.passed[rows].any(1)]] = Reason.checked
@@ -219,5 +219,5 @@ def settle_blocks(design: Design, problem: Problem) -> None:
     if np.iscomplexobj(K):
         given = given | {name: real_form(given[name], np) for name in "ABC"}
         given, K = given | {"coefficients": given["coefficients"].astype(complex)}, real_form(K, np)
-    errors, passed = _errors(Wiring(plant_of(given), output=K), given, problem)
+    errors, passed = _errors(Interconnection(plant_of(given), output=K), given, problem)
     design.error[rows], design._reason[rows[passed]] = np.maximum(errors, residual[rows]), Reason.checked

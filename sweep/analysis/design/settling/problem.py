@@ -10,7 +10,7 @@ import numpy as np
 
 from sweep_kernels import Design
 from sweep_kernels.design.status import Reason
-from sweep_kernels.loops.interconnection import System
+from sweep_kernels.loops.system import System
 from sweep_kernels.tolerances import PLACEMENT
 
 from ....model.laws import Method

@@ -7,7 +7,9 @@ import numpy as np
 from sweep_kernels import Design
 from sweep_kernels.design.confirm import fast_verdict
 from sweep_kernels.design.status import Reason
-from sweep_kernels.loops.interconnection import System, Wiring, output_loop
+from sweep_kernels.loops.interconnection import Interconnection
+from sweep_kernels.loops.pencil import output_loop
+from sweep_kernels.loops.system import System
 from sweep_kernels.stability.verdict import Verdict
 
 from ...exact.rational import fractions
@@ -22,7 +24,7 @@ def stable_as_given(plants: System, gains: np.ndarray) -> np.ndarray:
     gains = np.broadcast_to(gains, (len(plants.A), *gains.shape[-2:]))
     codes = in_pieces("output verdict", lambda one: fast_verdict(output_loop(*one), one[0]), (plants, gains))
     for i in np.flatnonzero(codes == Verdict.undecided):
-        codes[i] = exact_verdict(Wiring(take(plants, i), output=gains[i]))
+        codes[i] = exact_verdict(Interconnection(take(plants, i), output=gains[i]))
     return codes == Verdict.stable
 
 

@@ -8,22 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep_kernels import Design
-from sweep_kernels.design.blocks import check_blocks
-from sweep_kernels.design.check import Check, check_poles
-from sweep_kernels.design.confirm import confirm_certified, confirm_poles, fast_verdict
-from sweep_kernels.linalg.polynomial import companion
-from sweep_kernels.linalg.units import unit_free_inverse
-from sweep_kernels.loops.interconnection import Loop, System, Wiring
+from sweep_kernels.loops.interconnection import Channels, Interconnection
+from sweep_kernels.loops.pencil import Pencil
+from sweep_kernels.loops.system import System
 from sweep_kernels.stability.region import Region
-from sweep_kernels.tolerances import PLACEMENT
 from sweep_kernels.tracing.precision import float64
 
 from ..inputs.errors import InputError, PlacedError, at
 from ..inputs.schema import Number, Table, fingerprint
 from .controller_keys import ControllerKeys
 from .family import Family
-from .laws import LAWS, Designer, Gains, arguments, method
+from .laws import LAWS, Designer, Gains
 
 
 class RegionKeys(Table):
@@ -38,36 +33,51 @@ class RegionKeys(Table):
 
 
 @dataclass(frozen=True, eq=False)
-class Feedback:
+class ClosedLoop:
+    """The one description of a study's loop. Every analysis starts from `connect`, in an arithmetic of its own."""
+
     family: Family
     controller: ControllerKeys | None
     region: Region
 
+    @property
+    def dt(self) -> float | None:
+        """The loop's step in time, or None if it is continuous."""
+        return self.region.dt
+
     @cached_property
     def key(self) -> str:
-        """Determines `loop`. Gains are arguments, so it does not depend on them."""
+        """Determines `connect`. Gains are arguments, so it does not depend on them."""
         keys = self.controller
         return fingerprint(
             self.family.key, keys and (keys.law, keys.frequencies, keys.proportional is None), self.region
         )
 
-    def wiring(self, theta: Any, gains: Gains, t: Any = 0.0) -> Wiring:
-        plant = self.family.system(theta, t)
-        return (
-            Wiring(plant) if self.controller is None else LAWS[self.controller.law].wire(plant, gains, self.controller)
-        )
+    def connect(self, plant: System, gains: Gains) -> Interconnection:
+        """The law round any form of the plant: its values, its formulas, or bounds on their sizes."""
+        keys = self.controller
+        return Interconnection(plant) if keys is None else LAWS[keys.law].connect(plant, gains, keys)
 
-    def loop(self, theta: Any, gains: Gains) -> Loop:
-        return self.wiring(theta, gains).loop()
+    def at(self, theta: Any, gains: Gains, t: Any = 0.0) -> Interconnection:
+        return self.connect(self.family.system(theta, t), gains)
+
+    def pencil(self, theta: Any, gains: Gains) -> Pencil:
+        return self.at(theta, gains).pencil()
 
     def driven(self, theta: Any, gains: Gains, t: Any = 0.0) -> System:
-        """The closed loop from the reference to (y, u)."""
-        outputs, inputs = self.family.outputs, self.family.inputs
-        if self.controller is not None and self.controller.law == "integral":
-            # A proportional gain of zero keeps y among the outputs of the loop.
-            gains = {"proportional": jnp.zeros((inputs, outputs)), **gains}
-        A, B, C, D, _ = self.wiring(theta, gains, t).driven()
-        return System(A, B, *(jnp.concatenate([X[:outputs], X[len(X) - inputs :]]) for X in (C, jnp.asarray(D))))
+        """The closed loop from the reference v to (y, u)."""
+        plant, keys = self.family.system(theta, t), self.controller
+        connection = self.connect(plant, gains)
+        (n, m), p = plant.B.shape, len(plant.C)
+        own_states = len(connection.plant.A) - n
+        if keys is not None and (set_point := LAWS[keys.law].set_point):
+            Bw, Duw = jnp.pad(set_point(self.family, keys), ((n, 0), (0, 0))), jnp.zeros((m, p))
+        else:
+            Bw, Duw = jnp.zeros((n + own_states, m)), jnp.eye(m)
+        Dzu = jnp.concatenate([jnp.zeros((p, m)) if plant.D is None else plant.D, jnp.eye(m)])
+        signals = p + self.family.inputs
+        Cz = jnp.pad(plant.C, ((0, m), (0, own_states)))
+        return connection.closed(Channels(Bw, Duw, Cz[:signals], Dzu[:signals]))
 
     @cached_property
     def gain_shapes(self) -> dict[str, tuple[int, int]]:
@@ -87,7 +97,7 @@ class Feedback:
     def order(self) -> int:
         """The number of states of the closed loop."""
         with float64():
-            return int(jax.eval_shape(self.loop, self.family.nominal, self.example_gains).right.shape[1])
+            return int(jax.eval_shape(self.pencil, self.family.nominal, self.example_gains).right.shape[1])
 
     @cached_property
     def supplied(self) -> dict[str, np.ndarray]:
@@ -114,52 +124,18 @@ class Feedback:
         assert self.controller is not None
         return LAWS[self.controller.law].designer(self.family, self.controller)
 
-    def design(self, theta: Any) -> Design:
-        """The design at one point. It is made for the plant with E inverted, and checked on the plant as given."""
-        assert self.controller is not None
-        A, B, C, D, E = self.family.system(theta)
-        if E is not None:
-            inverse = unit_free_inverse(E)
-            A, B = inverse @ A, inverse @ B
-        design, kind = self.designer(System(A, B, C, D)), method(self.controller)
-        # The kernels of output feedback are not told the kind of time.
-        if kind != "stabilize" and (E is not None or (self.family.dt and kind != "state")):
-            return self._confirmed(design, self.family.as_written(theta), self.controller)
-        return design
-
-    def _confirmed(self, design: Design, plant: System, keys: ControllerKeys) -> Design:
-        given, tolerance, discrete = arguments(self.family, keys), keys.tolerance or PLACEMENT, bool(self.family.dt)
-
-        def wired(gain: jax.Array) -> Wiring:
-            gains = {"gain": gain, "derivative_gain": design.derivative_gain, "proportional": given.get("proportional")}
-            return LAWS[keys.law].wire(plant, gains, keys)
-
-        def check(gain: jax.Array) -> Check:
-            closed, size = wired(gain).loop().solved()
-            if "coefficients" in given:
-                return check_blocks(closed, size, companion(jnp.asarray(given["coefficients"])), tolerance, discrete)
-            fixed = jnp.zeros(0) if design.fixed_poles is None else design.fixed_poles
-            poles = jnp.append(given["poles"], fixed[: len(closed) - len(given["poles"])])
-            return check_poles(closed, size, poles, tolerance, discrete=discrete)
-
-        if keys.target != "beta":
-            return confirm_poles(design, check)
-        wiring = wired(design.gain)
-        code = fast_verdict(wiring.loop(), wiring.plant)
-        return confirm_certified(design, code, keep_gain=keys.beta not in (None, "auto"))
-
     def __getstate__(self) -> dict[str, Any]:
         return {"family": self.family, "controller": self.controller, "region": self.region}
 
 
-def connect(family: Family, controller: ControllerKeys | None, region: Any) -> Feedback:
+def close_loop(family: Family, controller: ControllerKeys | None, region: Any) -> ClosedLoop:
     """The loop, after checking that plant, controller and region fit together."""
     keys = RegionKeys.read({} if region is None else region, "region")
     if family.dt and keys.damping:
         raise PlacedError("region.damping", "a damping ratio is not supported for a discrete plant. Use decay.")
-    feedback = Feedback(family, controller, Region(keys.decay, keys.damping, family.dt))
+    loop = ClosedLoop(family, controller, Region(keys.decay, keys.damping, family.dt))
     if controller is None:
-        return feedback
+        return loop
     if not family.inputs:
         raise PlacedError("plant.B", "a controller needs it.")
     with at("controller"):
@@ -169,7 +145,7 @@ def connect(family: Family, controller: ControllerKeys | None, region: Any) -> F
             raise InputError("only the derivative law can be designed for a plant that depends on t.")
         if controller.horizon is not None and not family.time_varying:
             raise PlacedError("horizon", "it is for a plant that depends on t, and this one does not.")
-        feedback.supplied  # noqa: B018
+        loop.supplied  # noqa: B018
         if controller.target != "gain":
-            feedback.designer  # noqa: B018
-    return feedback
+            loop.designer  # noqa: B018
+    return loop

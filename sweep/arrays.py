@@ -4,7 +4,7 @@ import inspect
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -17,15 +17,23 @@ from sweep_kernels.design.status import Reason
 from sweep_kernels.stability.verdict import Verdict
 from sweep_kernels.tolerances import PLACEMENT
 
-from .analysis.design.families import PATIENCE, controllabilities, output_paths, schedule, stabilize_family
-from .analysis.design.settling.problem import Problem, take
+from .analysis.design.families import (
+    SEARCH_REPEATS,
+    controllabilities,
+    left_open,
+    output_paths,
+    schedule,
+    stabilize_family,
+)
+from .analysis.design.settling.problem import Problem
 from .analysis.design.settling.settle import settled
 from .analysis.verdict import stacks
 from .inputs.errors import at, quoted
 from .inputs.matrices import to_array, to_poles
 from .model.block_targets import check_conjugate
 from .model.laws import Method
-from .runtime.batch import Batched, layout_for
+from .runtime.kernel import Kernel, take
+from .runtime.work import Work
 
 _METHODS: dict[Any, Method] = {
     kernels.place: "state",
@@ -60,8 +68,16 @@ def _poles(value: Any) -> np.ndarray:
     return poles
 
 
-def _stacked(kernel: Any, given: dict[str, Any]) -> tuple[dict[str, np.ndarray], tuple[int, ...]]:
-    """The arrays with one common leading axis, and the batch shape that it stands for."""
+class _Stack(NamedTuple):
+    arrays: dict[str, np.ndarray]
+    """With one common leading axis."""
+    shape: tuple[int, ...]
+    """The batch axes that it stands for."""
+    unbatched: dict[str, np.ndarray]
+    """Those arrays that were given once for all, as they were given."""
+
+
+def _stacked(kernel: Any, given: dict[str, Any]) -> _Stack:
     signature = signatures[kernel]
     arrays = {
         name: _poles(value) if name == "poles" else _numbers(name, value)
@@ -78,10 +94,11 @@ def _stacked(kernel: Any, given: dict[str, Any]) -> tuple[dict[str, np.ndarray],
         listed = ", ".join(f"{name} {axes}" for name, axes in leading.items() if axes)
         raise InputError(f"the batch axes do not broadcast: {listed}.") from None
     cores = {name: x.shape[len(leading[name]) :] for name, x in arrays.items()}
-    return {
+    stacked = {
         name: np.broadcast_to(x, shape + cores[name]).reshape(math.prod(shape), *cores[name])
         for name, x in arrays.items()
-    }, shape
+    }
+    return _Stack(stacked, shape, {name: x for name, x in arrays.items() if not leading[name]})
 
 
 def _check_options(options: dict[str, Any]) -> None:
@@ -92,36 +109,30 @@ def _check_options(options: dict[str, Any]) -> None:
 
 
 def _run(
-    kernel: Any,
-    given: dict[str, Any],
-    paths: Callable[..., int] = lambda **_: 1,
-    patience: float = PATIENCE,
-    **options: Any,
+    kernel: Any, given: dict[str, Any], paths: Callable[..., int] = lambda **_: 1, repeats: int = 1, **options: Any
 ) -> Any:
-    """`paths` says how many matrices of the plant's size the kernel works on at once."""
+    """`paths` says how many matrices of the plant's size the kernel works on at once, and `repeats` how often."""
     _check_options(options)
-    arrays, shape = _stacked(kernel, given)
-    everything = dict(arrays)
-    (n, m), p = arrays["B"].shape[1:], arrays.get("C", arrays["A"]).shape[1]
-    width = paths(n=n, m=m, p=p)
-    has_rare_branches = width == 1 and "tolerance" in options
+    everything, shape, unbatched = _stacked(kernel, given)
+    (n, m), p = everything["B"].shape[1:], everything.get("C", everything["A"]).shape[1]
+    work = Work("design", n, paths(n=n, m=m, p=p), repeats)
     # Poles that are the same for all are then sorted and probed once a tile, not once a system.
-    shared = (
-        {"poles": arrays.pop("poles")[0]} if "poles" in arrays and not arrays["poles"].strides[0] and all(shape) else {}
-    )
-    batched = Batched(
+    shared = {name: X for name, X in unbatched.items() if name == "poles"}
+    arrays = {name: X for name, X in everything.items() if name not in shared}
+    in_full = Kernel(
         f"{kernel.__name__} {options}",
         lambda one, shared: signatures[kernel].function(**one, **shared, **options),
-        layout_for(n, width),
-        small=max(1, 64 // width),
-        patience=patience,
+        work,
     )
-    results = (batched.in_two_passes if has_rare_branches else batched)(arrays, shared)
+    has_rare_branches = work.matrices == 1 and "tolerance" in options
+    results = replace(in_full, left_open=left_open if has_rare_branches else None)(arrays, shared)
     if kernel in _METHODS:
         problem = Problem(
             _METHODS[kernel],
             lambda rows: take(everything, rows),
-            lambda others: replace(batched, patience=math.inf)({name: others[name] for name in arrays}, shared),
+            lambda others: replace(in_full, work=replace(work, kind="aside"))(
+                {name: others[name] for name in arrays}, shared
+            ),
             options.get("tolerance", PLACEMENT),
             discrete=None if _METHODS[kernel] in ("state", "output", "blocks") else False,
             fewer_poles="poles" in everything and everything["poles"].shape[1] < n,
@@ -142,7 +153,7 @@ def _placed(design: Design, poles: Any) -> Design:
 
 
 def _matrices(A: Any) -> tuple[np.ndarray, tuple[int, ...]]:
-    arrays, shape = _stacked(kernels.is_stable, {"A": np.asarray(None) if A is None else A})
+    arrays, shape, _ = _stacked(kernels.is_stable, {"A": np.asarray(None) if A is None else A})
     return arrays["A"], shape
 
 
@@ -249,13 +260,13 @@ def stabilize(
     given, options = {"A": A, "B": B, "C": C, "D": D}, {"starts": starts, "evaluations": evaluations}
     if family:
         _check_options(options)
-        return stabilize_family(_stacked(kernels.stabilize, given)[0], **options)
-    return _run(kernels.stabilize, given, lambda **_: starts, patience=math.inf, **options)
+        return stabilize_family(_stacked(kernels.stabilize, given).arrays, **options)
+    return _run(kernels.stabilize, given, lambda **_: starts, SEARCH_REPEATS, **options)
 
 
 @_like(kernels.controllability)
 def controllability(A: Any, B: Any) -> Any:
-    pairs, shape = _stacked(kernels.controllability, {"A": A, "B": B})
+    pairs, shape, _ = _stacked(kernels.controllability, {"A": A, "B": B})
     return _unstacked(controllabilities(**pairs)[0], shape)
 
 

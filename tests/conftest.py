@@ -22,6 +22,15 @@ def rng():
 
 
 @pytest.fixture
+def compiled():
+    """Small batches are compiled too."""
+    from sweep.runtime.policy import forced
+
+    with forced("compiled"):
+        yield
+
+
+@pytest.fixture
 def x64():
     import jax
 

@@ -15,10 +15,11 @@ import sympy
 import sweep
 from oracles import exactly_stable
 from random_studies import PARAMETERS, ROUNDED_KINDS, STUDIES_OF_A_PLANT, draw, exact
+from sweep.runtime.policy import forced
 
 NOMINAL = np.array([parameter["nominal"] for parameter in PARAMETERS.values()])
 COMPILED = 1100
-"""A sweep of so many samples is compiled."""
+"""The points are spread among so many samples, so that they fall in every lane of a vector."""
 
 
 def points_of(study, rng):
@@ -43,7 +44,8 @@ def verdicts(study, plant, points, *, compiled=False):
     rows = np.arange(len(points)) * (61 if compiled else 1)
     table = np.full((COMPILED if compiled else len(points), 2), np.nan)
     table[rows] = points
-    data = sweep.verify(plant, study.controller(), sweep.Samples(points=table), region=study.region).data
+    with forced("compiled" if compiled else "host"):
+        data = sweep.verify(plant, study.controller(), sweep.Samples(points=table), region=study.region).data
     return np.select([data["stable"], data["invalid"]], ["stable", "invalid"], "unstable")[rows].tolist()
 
 

@@ -14,7 +14,9 @@ import sweep
 from sweep import Plant, Samples
 from sweep.analysis.radius import enclosures
 from sweep.inputs.values import FUNCTIONS
-from sweep.runtime.batch import Batched, Layout
+from sweep.runtime.kernel import Kernel
+from sweep.runtime.policy import forced
+from sweep.runtime.work import Work
 from sweep_kernels.tracing.graph import Graph, in_jax, in_numpy
 
 NEGATIVE = {"k": {"range": [-2, -1]}}
@@ -27,12 +29,12 @@ def on_every_path(plant, points, *, graph=True):
     family, points = plant._family, np.asarray(points, float).reshape(len(points), -1)
     batch = np.resize(points, (WIDTH, points.shape[1]))
 
-    def run(name, function, kind="leading", small=0):
-        kernel = Batched(f"formula {name} {family.key}", function, Layout(kind, WIDTH), small=small, lasting=False)
-        return kernel(points if small else batch)[: len(points)]
+    def run(name, function, kind="entries", path="compiled"):
+        with forced(path):
+            return Kernel(f"formula {name} {family.key}", function, Work(kind, 1))(batch)[: len(points)]
 
-    found = {"host": run("whole", lambda theta, _: family.system(theta).A, small=WIDTH)}
-    for kind in ("leading", "lanes"):
+    found = {"host": run("whole", lambda theta, _: family.system(theta).A, path="host")}
+    for kind in ("entries", "loops"):
         found[kind] = run("whole", lambda theta, _: family.system(theta).A, kind)
     if graph:
         with jax.enable_x64():

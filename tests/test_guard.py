@@ -18,7 +18,7 @@ K = {"k": {"range": [1, 2]}}
 
 
 @pytest.fixture
-def corrupt(monkeypatch, tmp_path):
+def corrupt(monkeypatch, tmp_path, compiled):
     """corrupt(change) makes the compiler spoil its programs' results, unless it is given no special options."""
     monkeypatch.setenv("SWEEP_CACHE_DIR", str(tmp_path / "cache"))
     build, builds = compiler._compile, []

@@ -8,7 +8,8 @@ from scipy import linalg, optimize
 
 import sweep
 import sweep_kernels as kernels
-from sweep.runtime.batch import Layout
+from sweep.runtime import policy
+from sweep.runtime.layout import Layout
 from sweep_kernels.design.check import check_poles
 from sweep_kernels.linalg.exponential import expm
 from sweep_kernels.measures.response import constant_response
@@ -109,11 +110,11 @@ def test_a_loop_that_is_not_finite_passes_no_check_in_a_large_batch():
         assert passed.tolist() == [False, True] * 2500
 
 
-def test_the_layout_of_a_gpu_gives_the_same_results(rng, monkeypatch):
+def test_the_layout_of_a_gpu_gives_the_same_results(rng, monkeypatch, compiled):
     stack = rng.standard_normal((5000, 3, 3))
-    gpu = Layout("lanes", 4, 2).on(type("Device", (), {"platform": "gpu"}))
-    assert gpu.tiles == 1 and gpu.size > 8
-    monkeypatch.setattr(Layout, "on", lambda layout, *_: Layout(layout.kind, gpu.size))
+    layout_on, gpu = policy.layout_on, type("Device", (), {"platform": "gpu"})
+    assert layout_on(gpu, Layout("lanes", 4, 2), 5000, 8) == Layout("lanes", 512)
+    monkeypatch.setattr(policy, "layout_on", lambda _, *job: layout_on(gpu, *job))
     assert sweep.abscissa(stack) == pytest.approx(np.linalg.eigvals(stack).real.max(1), abs=1e-10)
     assert (sweep.is_stable(stack) == (np.linalg.eigvals(stack).real.max(1) < 0)).all()
 

@@ -95,15 +95,15 @@ def with_class(k):
 rate = math.exp(3)
 plants = [sweep.Plant.from_function(f, K) for f in (lambda k: {"A": jnp.exp(k) - rate}, untraced)]
 plants.append(sweep.Plant(A="exp(k) - rate", parameters=K, constants={"rate": rate}))
-rate, likeness = 0, sweep.Plant.from_function(with_class, K)._family.likeness
-open(sys.argv[1], "wb").write(pickle.dumps((plants, likeness)))
+rate, code_identity = 0, sweep.Plant.from_function(with_class, K)._family.code_identity
+open(sys.argv[1], "wb").write(pickle.dumps((plants, code_identity)))
 """
     identities = []
     for seed in "12":
         environment = os.environ | {"PYTHONHASHSEED": seed}
         subprocess.run([sys.executable, "-c", "\n" * int(seed) + script, tmp_path / "p"], check=True, env=environment)
-        plants, likeness = pickle.loads((tmp_path / "p").read_bytes())
-        identities.append([likeness, *(plant._family.likeness or plant._family.key for plant in plants)])
+        plants, code_identity = pickle.loads((tmp_path / "p").read_bytes())
+        identities.append([code_identity, *(plant._family.code_identity or plant._family.key for plant in plants)])
     assert identities[0] == identities[1]
     assert [entry(plant, 2.0) for plant in plants] == pytest.approx([np.exp(2) - np.exp(3)] * 3, rel=1e-14)
     summary = sweep.radius(plants[0]).summary
@@ -133,7 +133,7 @@ def test_a_function_may_log_its_calls_and_hold_a_lock():
     calls.clear()
     assert stable(plant, 40) == 40 and len(calls) >= 40
     assert [entry(duplicate(plant)) for duplicate in COPIES] == [-1.5] * len(COPIES)
-    assert Plant.from_function(function, K)._family.likeness == plant._family.likeness
+    assert Plant.from_function(function, K)._family.code_identity == plant._family.code_identity
 
 
 def test_an_object_is_frozen_and_a_change_of_its_class_is_refused(monkeypatch):
@@ -165,18 +165,18 @@ def test_writes_to_a_mutable_array_are_not_lost():
 def test_functions_that_agree_at_the_probes_are_not_one_plant_to_a_stored_run():
     settings = types.ModuleType("settings")
 
-    def likenesses(limit):
+    def code_identities(limit):
         class Limits:
             upper = limit
 
         settings.upper = limit
         functions = [lambda k: float(k > limit), lambda k: float(k > Limits.upper), lambda k: float(k > settings.upper)]
-        return [Plant.from_function(function, K)._family.likeness for function in functions]
+        return [Plant.from_function(function, K)._family.code_identity for function in functions]
 
-    assert likenesses(50) == likenesses(50)
-    assert len({*likenesses(50), *likenesses(60)}) == 6
+    assert code_identities(50) == code_identities(50)
+    assert len({*code_identities(50), *code_identities(60)}) == 6
     written = [lambda k: float(k > 50), lambda k: float(k > 60), lambda k: float(k == 50)]
-    assert len({Plant.from_function(function, K)._family.likeness for function in written}) == 3
+    assert len({Plant.from_function(function, K)._family.code_identity for function in written}) == 3
 
 
 @pytest.mark.parametrize("callback", [jax.pure_callback, io_callback])
@@ -191,7 +191,10 @@ def test_callbacks_read_their_own_tables_in_float64(callback):
     plants = list(map(plant, tables))
     tables[0][:] = 5
     assert [stable(x, count) for count in (10, 1500) for x in plants] == [10, 0, 1500, 0]
-    assert all(x._family.calls_python for x in plants) and plants[0]._family.likeness != plants[1]._family.likeness
+    assert (
+        all(x._family.calls_python for x in plants)
+        and plants[0]._family.code_identity != plants[1]._family.code_identity
+    )
     assert [entry(duplicate(plants[0])) for duplicate in COPIES] == [(1 - 1e-12) - 1] * len(COPIES)
 
 

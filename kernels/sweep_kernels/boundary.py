@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .linalg.basic import is_hurried
+from .linalg.basic import in_first_pass
 
 F = TypeVar("F", bound=Callable[..., Any])
 _SIZES = {"n": "states", "m": "inputs", "p": "outputs", "z": "measured states", "s": "rows in a block"}
@@ -67,7 +67,7 @@ def kernel(*, complex_allowed: tuple[str, ...] = ("poles",), **axes: str) -> Cal
         parameters = inspect.signature(function)
 
         @functools.cache
-        def compiled(options: tuple[tuple[str, Any], ...], hurried: bool) -> Callable[..., Any]:
+        def compiled(options: tuple[tuple[str, Any], ...], quick: bool) -> Callable[..., Any]:
             return jax.jit(_with_reverse_mode(lambda arrays: function(**arrays, **dict(options))))
 
         @functools.wraps(function)
@@ -75,7 +75,7 @@ def kernel(*, complex_allowed: tuple[str, ...] = ("poles",), **axes: str) -> Cal
             given = parameters.bind(*args, **kwargs).arguments
             arrays = {name: as_float64(name, x) for name, x in given.items() if name in axes and x is not None}
             options = tuple((name, x) for name, x in given.items() if name not in arrays)
-            return compiled(options, is_hurried())(signature.fit(arrays, batched=False))
+            return compiled(options, in_first_pass())(signature.fit(arrays, batched=False))
 
         signatures[checked] = signature
         return cast(F, checked)

@@ -29,7 +29,7 @@ class Family:
     key: str
     """Equal for equal families, in any process."""
     time_varying: bool = False
-    likeness: str | None = None
+    code_identity: str | None = None
     """Set if `function` calls Python. It identifies that code and its variables to a stored run. `key` is unique."""
     notes: tuple[str, ...] = ()
     undivided: Callable[[jax.Array, Any], System] | None = None
@@ -44,7 +44,7 @@ class Family:
 
     @property
     def calls_python(self) -> bool:
-        return self.likeness is not None
+        return self.code_identity is not None
 
     @property
     def names(self) -> list[str]:

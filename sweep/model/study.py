@@ -157,7 +157,7 @@ class Study:
             entries = sum(rows * columns for rows, columns in loop.gain_shapes.values())
             stages["refine"]["optimizer"] = optimizer_key(stages["refine"]["optimizer"], entries)
         return fingerprint(
-            family.likeness or family.key,
+            family.code_identity or family.key,
             [chosen_fields(parameter) for parameter in family.parameters],
             None if loop.controller is None else chosen(loop.controller),
             chosen_fields(loop.region),

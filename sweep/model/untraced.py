@@ -127,5 +127,5 @@ def untraced_family(
         frozen, digest = evaluate, None
     function, unique = Untraced(frozen, shapes, parameters, time_varying, probed), uuid.uuid4().hex
     # Its code, variables and a few values identify it well enough to resume a run. A program holds the very function.
-    likeness = fingerprint("untraced", dt, shapes, probed, digest or unique)
-    return Family(parameters, function, n, m, p, dt, unique, time_varying, likeness, notes=(_NOTE,))
+    code_identity = fingerprint("untraced", dt, shapes, probed, digest or unique)
+    return Family(parameters, function, n, m, p, dt, unique, time_varying, code_identity, notes=(_NOTE,))

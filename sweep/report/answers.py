@@ -85,7 +85,8 @@ def _controller(s: Summary) -> Answer:
     else:
         sentence = f"The nominal design ends as {s['status'].replace('_', ' ')}. {s['reason']}"
     if s.get("beta") is not None:
-        top = number(s["beta_max"], absent="any value" if s["status"] == "solved" else "none")
+        unlimited = "any value" if s["status"] == "solved" else "none"
+        top = unlimited if s["beta_max"] is None else _directed(s["beta_max"], math.floor)
         facts.append(("β", f"{number(s['beta'])}, certified up to {top}"))
     elif s.get("error") is not None:
         facts.append(("abscissa" if s["error"] < 0 else "error", number(s["error"], 2)))

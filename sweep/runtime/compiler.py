@@ -62,13 +62,13 @@ class Program:
     comparing = 0.0
     """The seconds that all programs have spent on that."""
 
-    def __init__(self, key: Any, build: Callable[[Any], Any], options: dict[str, Any], *, lasting: bool) -> None:
+    def __init__(self, key: Any, build: Callable[[Any], Any], options: dict[str, Any]) -> None:
         self._key, self._build, self._lock = key, build, threading.Lock()
         # A program that JAX takes from a cache of its own is serialised without its machine code.
-        self._lasting = lasting and not jax.config.values.get("jax_compilation_cache_dir")
+        self._storable = not jax.config.values.get("jax_compilation_cache_dir")
         self._untried: list[Any] = [options, None]
         self._compared = 0.0
-        self.executable: Any = cache.load(key, self._unpack) if lasting else None
+        self.executable: Any = cache.load(key, self._unpack)
         self._stored = self.executable is not None
         if not self._stored:
             self.executable = build(self._untried.pop(0))
@@ -106,9 +106,14 @@ class Program:
                     break
             self._replace()
         self._compared += comparison.weight
-        if not self.on_trial and self._lasting and not self._stored:
-            cache.store(self._key, lambda: serialize_executable.serialize(self.executable))
+        if not self.on_trial and self._storable and not self._stored:
+            cache.store(self._key, self._packed)
         return results
+
+    def _packed(self) -> Any:
+        if "callback" in self.executable.as_text():
+            raise ValueError("a program that calls Python is of no use to another process")
+        return serialize_executable.serialize(self.executable)
 
     def _replace(self) -> None:
         cache.discard(self._key)
@@ -124,29 +129,24 @@ class Program:
             self.executable = self._build(self._untried.pop(0))
 
 
-def compiled(
-    key: str, function: Callable[..., Any], arguments: Any, device: Any, *, matrix_products: bool, lasting: bool
-) -> Program:
+def compiled(key: str, function: Callable[..., Any], arguments: Any, device: Any, *, matrix_products: bool) -> Program:
     whole_key = key, _shapes(arguments), device.device_kind, device
     options = _WITH_PRODUCTS if matrix_products else _WITH_OWN_LOOPS
 
     def build(options: dict[str, Any] | None) -> Any:
         return _compile(function, arguments, device, options)
 
-    return programs.get(whole_key, lambda: Program(whole_key, build, options, lasting=lasting))
+    return programs.get(whole_key, lambda: Program(whole_key, build, options))
 
 
-def interpreted(
-    key: str, function: Callable[..., Any], *arguments: Any, lasting: bool = True, lapack: bool = True
-) -> HostFunction:
+def interpreted(key: str, function: Callable[..., Any], *arguments: Any, lapack: bool = True) -> HostFunction:
     whole_key = key, _shapes(arguments), lapack
 
     def make() -> HostFunction:
-        if (stored := cache.load(whole_key) if lasting else None) is not None:
+        if (stored := cache.load(whole_key)) is not None:
             return stored
         traced = on_host(function, *arguments, lapack=lapack)
-        if lasting:
-            cache.store(whole_key, lambda: traced)
+        cache.store(whole_key, lambda: traced)
         return traced
 
     return traces.get(whole_key, make)

@@ -3,17 +3,17 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..runtime.batch import Batched, Layout, padded
-from ..runtime.compiler import compiled
 from ..runtime.devices import Runner, in_parallel
 from ..runtime.guard import Comparison, compare_rows
+from ..runtime.kernel import Drawn, Kernel, Systems, count_of
+from ..runtime.work import Work
 from .cluster import on_cluster
 from .sampling import Sampler
 from .tally import Bins, Tally, merge
@@ -28,7 +28,7 @@ class Task(Protocol):
     @property
     def key(self) -> str: ...
     @property
-    def layout(self) -> Layout: ...
+    def work(self) -> Work: ...
     @property
     def arguments(self) -> Any: ...
     @property
@@ -36,11 +36,8 @@ class Task(Protocol):
     @property
     def success(self) -> int: ...
     @property
-    def lasting(self) -> bool: ...
-
-    @property
-    def small(self) -> int:
-        """A sweep of no more samples than this is not compiled."""
+    def left_open(self) -> Callable[[dict[str, np.ndarray]], list[np.ndarray]] | None:
+        """As for `Kernel`."""
 
     @property
     def quantities(self) -> tuple[str, ...]:
@@ -84,76 +81,53 @@ class Sweep:
     def chunk_size(self) -> int:
         """It does not depend on the machine, so that a run can be resumed on another."""
         within_memory = 2 ** int(math.log2(_CHUNK_BYTES / (8 * len(self.sampler.parameters) + 16)))
-        default = max(self.task.layout.size, min(_CALLS_IN_A_CHUNK * self.task.layout.size, within_memory))
+        call = self.task.work.layout(first_pass=self.task.left_open is not None).size
+        default = max(call, min(_CALLS_IN_A_CHUNK * call, within_memory))
         return min(self.chunk or default, self.sampler.count)
 
     @property
     def chunks(self) -> int:
         return -(-self.sampler.count // self.chunk_size)
 
-    @property
-    def _interpreted(self) -> bool:
-        return self.sampler.count <= self.task.small
-
-    @property
-    def _given_points(self) -> bool:
-        return self.sampler.table is not None or self._interpreted
-
     def _place(self, point: Any, shared: Mapping[str, Any]) -> dict[str, jax.Array]:
         theta = list(point)
         found = self.bins.locate(theta, shared["bins"])
-        return found | {"theta": jnp.stack(theta)} if self.keep and not self._given_points else found
+        return found | {"theta": jnp.stack(theta)} if self.keep and self.sampler.table is None else found
 
     def _sample(self, point: Any, shared: Mapping[str, Any]) -> dict[str, jax.Array]:
         return self.task.kernel(list(point), shared["task"]) | self._place(point, shared)
 
-    def _comparison(self, key: str, shared: Any, indices: range, found: dict[str, np.ndarray]) -> Comparison:
-        """The host draws the samples anew, so the compiled sampler is checked as well."""
-
-        def points(rows: np.ndarray) -> np.ndarray:
-            return self.sampler.points(indices.start + rows)
-
-        task, count = self.task, len(indices)
-        if not isinstance(task, SelfChecking):
-            kernel = Batched(key, self._sample, task.layout, lasting=task.lasting)
-            return compare_rows(kernel.host_twin(shared), points, found, count)
-        kernel = Batched(f"places {key}", self._place, task.layout, lasting=task.lasting)
+    def _comparison(self, points: Systems, shared: Any, found: dict[str, np.ndarray]) -> Comparison:
+        assert isinstance(self.task, SelfChecking)
         places = {name: values for name, values in found.items() if name != "outcome"}
-        placed = compare_rows(kernel.host_twin(shared), points, places, count)
-        return task.compare(points, found["outcome"][:count]) if placed.agrees else placed
+        twin = Kernel(f"places {self._places_key}", self._place, self.task.work).twin(shared)
+        placed = compare_rows(twin, points, places, count_of(found))
+        if not placed.agrees:
+            return placed
+        return self.task.compare(lambda rows: self._stacked(points(rows)), found["outcome"])
+
+    def _stacked(self, points: Any) -> np.ndarray:
+        return np.transpose(points) if self.sampler.table is None else points
+
+    @property
+    def _places_key(self) -> str:
+        return f"{self.keep and self.sampler.table is None} {self.bins.logarithmic}"
 
     def _compute(self, start: int, stop: int, device: Any) -> dict[str, np.ndarray]:
-        task = self.task
-        key = f"sweep {task.key} {self._given_points or (self.sampler.key, self.keep)} {self.bins.logarithmic}"
+        task, sampler = self.task, self.sampler
+        kernel = Kernel(
+            f"sweep {task.key} {self._places_key}",
+            self._sample,
+            task.work,
+            device,
+            sampler.count,
+            compare=self._comparison if isinstance(task, SelfChecking) else None,
+            left_open=task.left_open,
+        )
         shared = {"task": task.arguments, "bins": self.bins.arguments}
-        if self._interpreted:
-            kernel = Batched(key, self._sample, task.layout, task.small, lasting=task.lasting)
-            return kernel(self.sampler.points(np.arange(start, stop)), shared)
-        layout = task.layout.on(device)
-        size, over_batch = layout.size, layout.apply(self._sample)
-        shared |= {} if self._given_points else {"sampler": self.sampler.arguments}
-
-        def batch(first: int) -> np.ndarray:
-            if self.sampler.table is not None:
-                return padded(self.sampler.table[first : first + size], size)
-            return np.array(first)
-
-        def function(batch: jax.Array, shared: Any) -> Any:
-            if self._given_points:
-                return over_batch(batch, shared)
-            # Drawn inside the loop over tiles, a sample would be drawn again for each entry of its matrix.
-            return over_batch(self.sampler.draw(batch + jnp.arange(size), shared["sampler"], jnp), shared)
-
-        options = {"matrix_products": layout.kind == "leading", "lasting": task.lasting}
-        program = compiled(f"{key} {layout}", function, (batch(start), shared), device, **options)
-        shapes = program.executable.out_info
-        found = {name: np.empty((stop - start, *y.shape[1:]), y.dtype) for name, y in shapes.items()}
-        on_device = jax.device_put(shared, device)
-        for first in range(start, stop, size):
-            compare = partial(self._comparison, key, shared, range(first, min(first + size, stop)))
-            for name, values in program((batch(first), on_device), compare).items():
-                found[name][first - start : first - start + size] = values[: stop - first]
-        return found
+        if sampler.table is not None:
+            return kernel(sampler.table[start:stop], shared)
+        return kernel(Drawn(sampler.key, sampler.draw, sampler.arguments, range(start, stop)), shared)
 
     def run_chunk(self, number: int, device: Any) -> Chunk:
         start = number * self.chunk_size

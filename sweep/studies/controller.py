@@ -16,11 +16,11 @@ from sweep_kernels.tracing.host import on_host
 
 from ..analysis.design.designing import Designing, gains_of
 from ..analysis.design.families import stabilize_family
-from ..analysis.design.settling.problem import take
 from ..analysis.radius.balls import Balls
 from ..analysis.radius.bracket import bracket
 from ..inputs.errors import PlacedError, at
 from ..model.study import BallKeys
+from ..runtime.kernel import take
 from ..runtime.pacing import Stopwatch
 from ..streaming.store import Outcome
 from .context import Context, gain_variables, pole_pairs

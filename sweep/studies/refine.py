@@ -13,8 +13,10 @@ from ..analysis.design.families import stabilize_members
 from ..analysis.radius.balls import Balls
 from ..analysis.radius.bracket import Bracket, bracket
 from ..analysis.radius.witness import Witnesses
-from ..analysis.refine.ascent import Objective, RadiusObjective, SampleObjective, Slopes, ascend
+from ..analysis.refine.ascent import ascend
 from ..analysis.refine.gain_space import GainSpace
+from ..analysis.refine.objectives import RAYS, Objective, RadiusObjective, SampleObjective
+from ..analysis.refine.slopes import Slopes
 from ..inputs.errors import at
 from ..model.study import RefineKeys
 from ..runtime.pacing import Stopwatch, for_at_most, leading_part, with_grace
@@ -119,7 +121,7 @@ def _run(context: Context, keys: RefineKeys) -> Outcome:
     points, first = context.sampler.fewer(keys.count).all_points(), space.gains(centre)
     parts = leading_part(lambda rows: _at_samples(context, points[rows], first), len(points), share(_SAMPLES_SHARE))
     theta = points[np.flatnonzero(~np.isnan(np.concatenate(parts)[:, 1]))]
-    slopes = Slopes(context.verifier, space)
+    slopes = Slopes(context.verifier, space, keys.starts * keys.steps * RAYS)
     rate = min(space.rate, 1.0) if context.loop.dt else space.rate
     objective: Objective
     if keys.objective == "radius" or not len(theta):
@@ -131,7 +133,7 @@ def _run(context: Context, keys: RefineKeys) -> Outcome:
     with regardless():
         x = space.scatter(centre, keys.starts, random)
     report = context.reporter("refine")
-    ascent = ascend(objective, space, x, keys.steps, keys.optimizer, random, report, share(_ASCENT_SHARE))
+    ascent = ascend(objective, space, x, keys, random, report, share(_ASCENT_SHARE))
     candidates, history = ascent.candidates, ascent.history
     if len(candidates) and keys.objective == "radius":
         centre = _best_by_radius(context, space, candidates, keys, share(_CHOOSING_SHARE))

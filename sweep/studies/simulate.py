@@ -14,13 +14,16 @@ from ..analysis.design.designing import Designing
 from ..inputs.errors import PlacedError
 from ..inputs.schema import fingerprint
 from ..model.study import SimulateKeys
-from ..runtime.batch import Batched, Layout, layout_for
+from ..runtime.kernel import Kernel
+from ..runtime.work import Work
 from ..streaming.store import Outcome
 from .context import Context
 
 _TIME_CONSTANTS = 7.0
 _AGREEMENT = 1e-7
 _MOST_SUBSTEPS = 256
+_STEPS_IN_A_REPEAT, _VARYING_REPEATS = 16, 500
+"""How steps in time compare with the usual work of a kernel, and those of a plant that depends on t with them."""
 _MOST_VALUES = 2e8
 _MOST_DISCRETE_STEPS = 100_000
 
@@ -74,15 +77,10 @@ def run(context: Context, keys: SimulateKeys) -> Outcome:
         return constant_response(loop_at(jnp.array(0.0)), initial, h, points, discrete=bool(loop.dt))
 
     key = f"simulate {fingerprint(loop.key, designing and designing.key, points)}"
-    layout = Layout("leading", 8) if family.time_varying else layout_for(loop.order)
-    kernel = Batched(
-        key,
-        respond,
-        layout,
-        0 if family.time_varying else 256,
-        lasting=not family.calls_python,
-        device=context.runner.device,
+    work = Work(
+        "loops", loop.order, repeats=points * (_VARYING_REPEATS if family.time_varying else 1) // _STEPS_IN_A_REPEAT + 1
     )
+    kernel = Kernel(key, respond, work, context.runner.device)
     h, substeps, warnings = times[min(1, points - 1)], 1, []
     response = kernel(theta, (gains, initial, h, substeps))
     while family.time_varying:

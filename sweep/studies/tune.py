@@ -139,7 +139,7 @@ def _run(context: Context, keys: TuneKeys) -> Outcome:
         )
 
     key = f"tune {fingerprint(family.key, family.nominal, context.controller)}"
-    scanned = interpreted(key, scan, _GRID, lasting=not family.calls_python)
+    scanned = interpreted(key, scan, _GRID)
     with regardless():
         rate, obstacle, tests, all_gains = scanned(_GRID)
     summary: dict[str, Any]

@@ -11,8 +11,8 @@ from sweep_kernels.stability.verdict import Verdict
 from ..analysis.verdict.verifier import Verifier
 from ..model.laws import Gains
 from ..model.study import VerifyKeys
-from ..runtime.batch import Layout
 from ..runtime.guard import Comparison
+from ..runtime.work import Work
 from ..streaming.store import Outcome
 from .context import Context
 from .sweeping import sweep_samples
@@ -27,22 +27,15 @@ class _Verify:
     outcomes = len(_OUTCOMES)
     success = Verdict.stable.value
     quantities = ()
+    left_open = None
 
     @property
     def key(self) -> str:
         return f"verify {self.verifier.loop.key}"
 
     @property
-    def layout(self) -> Layout:
-        return self.verifier.layout
-
-    @property
-    def small(self) -> int:
-        return min(1024, 2**16 // self.verifier.loop.order**2)
-
-    @property
-    def lasting(self) -> bool:
-        return not self.verifier.loop.family.calls_python
+    def work(self) -> Work:
+        return self.verifier.work
 
     def kernel(self, theta: list[jax.Array], gains: Gains) -> dict[str, jax.Array]:
         return {"outcome": self.verifier.fast(theta, gains)}
@@ -52,8 +45,7 @@ class _Verify:
 
     def settle(self, found: dict[str, np.ndarray], points: Callable[[np.ndarray], np.ndarray]) -> int:
         undecided = np.flatnonzero(found["outcome"] == Verdict.undecided.value)
-        for part in np.array_split(undecided, -(-len(undecided) // self.layout.size)) if len(undecided) else ():
-            found["outcome"][part] = self.verifier.careful(points(part), self.arguments)
+        found["outcome"][undecided] = self.verifier.careful(points(undecided), self.arguments)
         return len(undecided)
 
     def stored(self, found: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

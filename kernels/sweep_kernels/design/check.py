@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..linalg.balance import balance, balancing, rescale
-from ..linalg.basic import Matrix, Scalar, Vector, generic, highest, is_hurried, nonzero, norm, when
+from ..linalg.basic import Matrix, Scalar, Vector, generic, highest, in_first_pass, nonzero, norm, when
 from ..linalg.factor import eliminate
 from ..linalg.hessenberg import determinants, hessenberg
 from ..tolerances import EPS, ON_BORDER, SAME_POLE
@@ -144,7 +144,7 @@ def check_poles(
         return norm(resolvent) * abs(pivots).prod()
 
     least, most = jnp.where(known, estimates, columns), jnp.where(known, estimates, _UNDERSTATED * guess)
-    if is_hurried():
+    if in_first_pass():
         adjugates, error, passed = estimates, judge(estimates)[0], judge(most)[1]
     else:
         close_call, beside = judge(least)[1] & ~judge(most)[1], points + _OFFSET * nonzero(abs(poles))

@@ -14,7 +14,7 @@ from ..linalg.basic import (
     Vector,
     all_finite,
     generic,
-    is_hurried,
+    in_first_pass,
     nonzero,
     norm,
     power_of_two,
@@ -31,7 +31,7 @@ from ..tolerances import CLEAR, EPS, RANK, ROUNDING, STABILITY_BAND
 _NOISE = 1e-10
 """Entries of an orthonormal basis below this may be zeros that rounding has filled in."""
 _HURRIED_FLOOR = 4.0
-"""In a hurry, balancing leaves alone what is below this many times the rate, which saves sweeps."""
+"""In a first pass, balancing leaves alone what is below this many times the rate, which saves sweeps."""
 _SURE = 1e3
 """A link is real if it is this many times what rounding the pair would change it by."""
 
@@ -82,7 +82,7 @@ class Split(NamedTuple):
     def fixed_stability(self, *, discrete: bool = False) -> tuple[Scalar, Scalar]:
         """Whether the fixed modes are surely all stable, and whether one is surely both fixed and not stable."""
         fixed, modes = self.fixed, self.fixed_poles
-        if is_hurried():
+        if in_first_pass():
             return ~fixed.any(), jnp.array(False)
         identity, W = jnp.eye(len(fixed)), lax.stop_gradient(abs(self.form.Q) * fixed)
         block = lax.stop_gradient(jnp.where(fixed[:, None] & fixed, self.form.A, 0))
@@ -111,7 +111,7 @@ def _reached_first(A: Matrix, B: Matrix, reached: Vector, threshold: Scalar | fl
     return form._replace(Q=P @ form.Q)
 
 
-def _hurried_split(A: Matrix, B: Matrix, rate: Scalar) -> Split:
+def _first_pass_split(A: Matrix, B: Matrix, rate: Scalar) -> Split:
     """NaN unless the pair is controllable and its inputs independent. Its gain is then the same in any units."""
     n, units = len(A), balanced_units(A, B, None, _HURRIED_FLOOR * rate)
     units = units._replace(inputs=1 / power_of_two(abs(B / units.states[:, None]).max(0)))
@@ -129,8 +129,8 @@ def split(A: Matrix, B: Matrix, rate: Scalar | None = None, harmless: Callable[[
     """
     n = len(A)
     rate = natural_rate(A) if rate is None else rate
-    if is_hurried():
-        return _hurried_split(A, B, rate)
+    if in_first_pass():
+        return _first_pass_split(A, B, rate)
     units = natural_units(A, B, None, rate)
     (A, B), (states, inputs, _, reached) = units.pair(A, B), units
 

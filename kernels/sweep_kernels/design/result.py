@@ -63,7 +63,7 @@ class Design:
 
     @property
     def _conclusive(self) -> Any:
-        """Whether a design made in a hurry is what it would have been otherwise."""
+        """Whether a design made in a first pass is what it would have been otherwise."""
         if self.complete is None:
             return self.ok | (self.status == Status.invalid.value)
         return (self.complete & (self.status != Status.ill_conditioned.value)) | (self.status == Status.invalid.value)

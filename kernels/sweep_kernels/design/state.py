@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..boundary import InputError, kernel
-from ..linalg.basic import Matrix, Scalar, Vector, all_finite, choose, is_hurried, nonzero, norm, square
+from ..linalg.basic import Matrix, Scalar, Vector, all_finite, choose, in_first_pass, nonzero, norm, square
 from ..linalg.hessenberg import Staircase
 from ..linalg.polynomial import from_roots
 from ..linalg.units import typical
@@ -67,7 +67,7 @@ def _search(pair: Split, poles: Vector, free: Vector, attempt: Callable[[Matrix]
     unique = _single_input_gain(pair.form, poles, free)
     if pair.form.B.shape[1] == 1:
         return attempt(unique)
-    if is_hurried():
+    if in_first_pass():
         return attempt(
             jnp.where(pair.form.inputs > 1, eigenvector_gain(pair.form, poles, None, free, pair.states), jnp.nan)
         )
@@ -117,7 +117,7 @@ def place_through(
             (~stable, Reason.inaccurate),
         ]
     else:
-        poles, free = ordered, ~fixed if is_hurried() else ~match(ordered, pair.fixed_poles, fixed)
+        poles, free = ordered, ~fixed if in_first_pass() else ~match(ordered, pair.fixed_poles, fixed)
         obstacles = []
 
     def attempt(gain: Matrix) -> tuple[Any, Check]:
@@ -125,7 +125,7 @@ def place_through(
         return gains, check_poles(*loop.solved(), poles, tolerance, discrete=discrete)
 
     gains, check = _search(pair, poles, free, attempt)
-    missing = ~_among(poles, pair, tolerance) if given == n and not is_hurried() else jnp.array(False)
+    missing = ~_among(poles, pair, tolerance) if given == n and not in_first_pass() else jnp.array(False)
     reason = first_reason(
         (~finite, Reason.not_finite),
         (~conjugate, Reason.not_conjugate),
@@ -135,7 +135,7 @@ def place_through(
         (all_finite(gains), Reason.inaccurate),
         otherwise=Reason.search_failed,
     )
-    weakest_link = jnp.zeros(()) if is_hurried() else jnp.where(pair.evident, pair.weakest_link, 0)
+    weakest_link = jnp.zeros(()) if in_first_pass() else jnp.where(pair.evident, pair.weakest_link, 0)
     return Placement(gains, check, reason, pair.fixed_poles[::-1], weakest_link)
 
 

@@ -77,32 +77,32 @@ def choose(condition: Scalar, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-_hurried: ContextVar[bool] = ContextVar("hurried", default=False)
+_first_pass: ContextVar[bool] = ContextVar("first pass", default=False)
 
 
 @contextmanager
-def hurry() -> Iterator[None]:
+def first_pass() -> Iterator[None]:
     """Trace kernels without their rare branches. Where a system needs one it gets no verdict, and must be run again.
 
     In a batch, a branch that one system in a hundred needs is paid for by all, and by the compiler.
     """
-    token = _hurried.set(True)
+    token = _first_pass.set(True)
     try:
         yield
     finally:
-        _hurried.reset(token)
+        _first_pass.reset(token)
 
 
-def is_hurried() -> bool:
-    return _hurried.get()
+def in_first_pass() -> bool:
+    return _first_pass.get()
 
 
 def when(condition: Scalar, compute: Callable[[], T], otherwise: T) -> T:
-    """compute() if the condition holds, else `otherwise`. In a hurry, NaN stands in for compute().
+    """compute() if the condition holds, else `otherwise`. In a first pass, NaN stands in for compute().
 
     Under vmap `lax.cond` always runs both branches. A loop of zero or one turns runs only if some system needs it.
     """
-    if is_hurried():
+    if in_first_pass():
         return jax.tree.map(lambda x: jnp.where(condition, jnp.nan, x), otherwise)
     return lax.while_loop(lambda state: state[0], lambda _: (jnp.array(False), compute()), (condition, otherwise))[1]
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .entries import Entry, is_known
+from .entries import Entry, is_known, library
 
 
 def _in_one_loop(*values: Array) -> tuple[Array, ...]:
@@ -28,7 +28,7 @@ def end_of_stage(*values: Array) -> tuple[Array, ...]:
 def stored(entries: Sequence[Entry]) -> list[Entry]:
     """The same entries, written to memory before anything reads them."""
     traced = [x for x in entries if not is_known(x)]
-    if len(traced) < 2:
+    if len(traced) < 2 or library(*traced) is not jnp:
         return list(entries)
     results = iter(end_of_stage(*traced))
     return [x if is_known(x) else next(results) for x in entries]
@@ -36,4 +36,4 @@ def stored(entries: Sequence[Entry]) -> list[Entry]:
 
 def after(bound: Entry, x: Entry) -> Entry:
     """x, unless the bound is NaN. A GPU's compiler joins stages that read the same, unless one waits for the other."""
-    return x if is_known(bound) else jnp.where(jnp.isnan(bound), jnp.nan, x)
+    return jnp.where(jnp.isnan(bound), jnp.nan, x) if library(bound) is jnp else x

@@ -141,7 +141,7 @@ def natural_units(A: Matrix, B: Matrix, C: Matrix | None, rate: Scalar) -> Units
 
 
 def balanced_units(A: Matrix, B: Matrix, C: Matrix | None, floor: Scalar) -> Units:
-    """A cheap stand-in for a kernel in a hurry: only A is balanced, and every state counts as reached."""
+    """A cheap stand-in for a kernel in a first pass: only A is balanced, and every state counts as reached."""
     states = balancing(A, floor)
     return Units(states, jnp.ones(B.shape[1]), jnp.ones(0 if C is None else len(C)), jnp.ones(len(A), bool))
 

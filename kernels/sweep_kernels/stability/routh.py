@@ -7,11 +7,8 @@ The bounds are componentwise, and so do not depend on the units of the states. d
 from collections.abc import Sequence
 from functools import reduce
 
-import jax.numpy as jnp
-from jax import lax
-
 from ..linalg.basic import Scalar
-from ..linalg.entries import Entry, absolute, add, dot, is_zero, multiply, negate, subtract
+from ..linalg.entries import Entry, absolute, add, dot, is_zero, library, multiply, negate, subtract
 from ..linalg.stages import after, stored
 from ..tolerances import EPS, TINY
 
@@ -55,10 +52,11 @@ def _bounded_coefficients(A: Rows, sizes: Rows | None, roundings: int) -> list[_
 def _next_row(upper: list[_Bounded], lower: list[_Bounded]) -> list[_Bounded]:
     """The next row of Routh's table. Its bounds hold if both leading entries are proved positive."""
     (a, error_a), (b, error_b) = upper[0], lower[0]
+    xp = library(a, b, error_a, error_b)
     # Both quotients are positive wherever they matter. Taking |.| gives each division a single user, without which
     # XLA cuts the loop here and computes everything before the cut again.
-    q = abs(jnp.divide(a, b))
-    error_q = abs(jnp.divide(error_a + q * error_b + TINY, b - error_b)) * (1 + 4 * EPS) + 2 * EPS * q + TINY
+    q = abs(xp.divide(a, b))
+    error_q = abs(xp.divide(error_a + q * error_b + TINY, b - error_b)) * (1 + 4 * EPS) + 2 * EPS * q + TINY
     row = []
     for (x, error_x), (y, error_y) in zip(upper[1:], lower[1:]):
         value = subtract(x, multiply(q, y))
@@ -73,13 +71,14 @@ def routh_test(A: Rows, sizes: Rows | None = None, roundings: int = 0) -> tuple[
     If the entries were formed from terms of these `sizes`, in so many `roundings`, the proof is of their exact values.
     """
     coefficients = _bounded_coefficients(A, sizes, roundings)
-    refuted = reduce(jnp.logical_or, [jnp.less(value, negate(error)) for value, error in coefficients[1:]])
-    proved = jnp.array(True)
+    xp = library(*(x for pair in coefficients for x in pair))
+    refuted = reduce(xp.logical_or, [xp.less(value, negate(error)) for value, error in coefficients[1:]])
+    proved = xp.array(True)
     upper, lower = coefficients[0::2], coefficients[1::2]
     while lower:
         pivot, error = lower[0]
-        refuted |= proved & jnp.less(pivot, negate(error))
-        proved = lax.bitwise_and(proved, jnp.greater(pivot, error))
+        refuted = refuted | (proved & xp.less(pivot, negate(error)))
+        proved = proved & xp.greater(pivot, error)
         upper, lower = lower, _next_row(upper, lower) if len(upper) > 1 else []
     return proved, refuted
 

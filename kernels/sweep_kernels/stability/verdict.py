@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 from enum import IntEnum
 
-import jax.numpy as jnp
-
 from ..boundary import kernel
 from ..linalg.balance import balance
 from ..linalg.basic import Matrix, Scalar, highest, norm
 from ..linalg.eigen import eigenvalues
+from ..linalg.entries import library
 from ..tolerances import STABILITY_BAND
 from .routh import Rows, operations, routh_test
 from .squaring import squaring_test
@@ -26,8 +25,9 @@ class Verdict(IntEnum):
     undecided = 3
 
 
-def _code(proved: Scalar, refuted: Scalar) -> Scalar:
-    return jnp.where(proved, Verdict.stable, jnp.where(refuted, Verdict.unstable, Verdict.undecided)).astype(jnp.int8)
+def verdict_code(proved: Scalar, refuted: Scalar) -> Scalar:
+    xp = library(proved, refuted)
+    return xp.where(proved, Verdict.stable, xp.where(refuted, Verdict.unstable, Verdict.undecided)).astype(xp.int8)
 
 
 def verdict(A: Matrix, sizes: Matrix | None = None, roundings: int = 0) -> Scalar:
@@ -36,7 +36,7 @@ def verdict(A: Matrix, sizes: Matrix | None = None, roundings: int = 0) -> Scala
     If A was formed from terms of these `sizes` in so many `roundings`, the verdict is that of its exact value.
     """
     if len(A) > DENSE_UNROLLED:
-        return _code(*squaring_test(A, sizes, roundings))
+        return verdict_code(*squaring_test(A, sizes, roundings))
     return unrolled_verdict(_rows(A), None if sizes is None else _rows(sizes), roundings)
 
 
@@ -51,7 +51,7 @@ def can_unroll(pattern: Sequence[Sequence[bool]]) -> bool:
 
 def unrolled_verdict(A: Rows, sizes: Rows | None = None, roundings: int = 0) -> Scalar:
     """The fast test on separate entries, some of them known numbers."""
-    return _code(*routh_test(A, sizes, roundings))
+    return verdict_code(*routh_test(A, sizes, roundings))
 
 
 def stable_by_eigenvalues(A: Matrix) -> Scalar:

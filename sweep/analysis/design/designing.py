@@ -25,9 +25,10 @@ from ...inputs.errors import PlacedError, at
 from ...inputs.schema import fingerprint
 from ...model.closed_loop import ClosedLoop
 from ...model.laws import arguments, method
-from ...runtime.batch import Batched, Layout, layout_for
-from .families import chain_lengths, output_paths
-from .settling.problem import Given, Problem, in_pieces, plant_of
+from ...runtime.kernel import Kernel, aside
+from ...runtime.work import Work
+from .families import SEARCH_REPEATS, chain_lengths, left_open, output_paths
+from .settling.problem import Given, Problem, plant_of
 from .settling.settle import settled
 
 _TIMES = 401
@@ -59,12 +60,13 @@ class Designing:
         return STARTS if keys.target == "stabilize" else 1
 
     @property
-    def layout(self) -> Layout:
-        return layout_for(self.family.states, self.paths)
+    def work(self) -> Work:
+        repeats = SEARCH_REPEATS if self.keys.target == "stabilize" else 1
+        return Work("design", self.family.states, self.paths, repeats, calls_python=self.family.calls_python)
 
     @property
-    def small(self) -> int:
-        return max(1, 64 // self.paths)
+    def has_rare_branches(self) -> bool:
+        return self.paths == 1 and self.keys.target != "beta"
 
     def pair_at(self, theta: Any) -> time_varying.PairAt:
         return lambda t: self.family.system(theta, t).explicit()[:2]
@@ -139,16 +141,9 @@ class Designing:
         pair_at, poles = self.pair_at(jnp.asarray(self.family.nominal)), jnp.asarray(self.keys.poles)
         return lambda t: time_varying.design_at(pair_at, poles, self.indices, t).gain
 
-    def kernel(self, device: str | None) -> Batched:
-        """The designs as float64 leaves them."""
-        self.prepare()
-        lasting = not self.family.calls_python
-        return Batched(self.key, lambda theta, _: self(theta), self.layout, self.small, lasting=lasting, device=device)
-
     def plants(self, theta: np.ndarray) -> Given:
         """The matrices at these points as they were written, on the host."""
-        key, lasting = f"plants as written {self.family.key}", not self.family.calls_python
-        plants = in_pieces(key, self.family.as_written, theta, lasting=lasting)
+        plants = aside(f"plants as written {self.family.key}", self.family.as_written, theta, self.family.states)
         return {name: X for name, X in plants._asdict().items() if X is not None}
 
     @cached_property
@@ -170,8 +165,7 @@ class Designing:
             return self.plants(points(rows)) | shared
 
         def again(plants: Given) -> Design:
-            key, lasting = f"explicit {self.key}", not self.family.calls_python
-            return in_pieces(key, self.loop.designer, plant_of(plants), lasting=lasting)
+            return aside(f"explicit {self.key}", self.loop.designer, plant_of(plants), self.family.states)
 
         kind, poles = method(self.keys), self._arguments.get("poles")
         options = self.keys.tolerance or PLACEMENT, bool(self.family.dt), self._implicit
@@ -181,7 +175,9 @@ class Designing:
 
     def batched(self, device: str | None) -> Callable[[np.ndarray], Design]:
         """Points -> settled designs."""
-        kernel = self.kernel(device)
+        self.prepare()
+        rare = left_open if self.has_rare_branches else None
+        kernel = Kernel(self.key, lambda theta, _: self(theta), self.work, device, left_open=rare)
         return lambda theta: self.settle(kernel(theta), lambda rows: theta[rows])
 
 

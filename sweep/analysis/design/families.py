@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import sweep_kernels as kernels
-from sweep_kernels import Design, InputError
+from sweep_kernels import Design, InputError, Status
 from sweep_kernels.boundary import signatures
 from sweep_kernels.design import time_varying
 from sweep_kernels.design.controllability import Controllability, controllability_and_doubt
@@ -24,14 +24,16 @@ from sweep_kernels.stability.verdict import Verdict
 from sweep_kernels.tracing.host import on_host
 from sweep_kernels.tracing.precision import float64
 
-from ...runtime.batch import Batched, layout_for, padded
+from ...runtime.kernel import Kernel, take
+from ...runtime.layout import padded
+from ...runtime.work import Work
 from ..verdict import stacks
 from .settling.fixed_modes import explicit_pair, fixed_modes, floats
-from .settling.problem import name_modes, plant_of, take
+from .settling.problem import name_modes, plant_of
 from .settling.stabilizers import stable_as_given, unstable_fixed_modes
 
-PATIENCE = 5.0
-"""Seconds that a design may spend on the host before small batches of it are compiled."""
+SEARCH_REPEATS = 30
+"""A search for a stabilising gain is about so many times the work of a placement, for each start."""
 _WORKING_SETS = (2, 8, 32)
 _ROUNDS = 40
 
@@ -39,6 +41,12 @@ _ROUNDS = 40
 def output_paths(n: int, m: int, p: int) -> int:
     """How many gains `place_output` works on at once, in the usual case."""
     return 1 if min(m, p) == 1 or (m == p == 2 and n >= 4) else 4 * STARTS
+
+
+def left_open(design: Design) -> list[np.ndarray]:
+    """After a first pass. Those that need a search are kept apart, since every system in a tile waits for it."""
+    searching = design.status == Status.not_found
+    return [~design._conclusive & ~searching, ~design._conclusive & searching]
 
 
 def stabilize_members(
@@ -75,14 +83,13 @@ def stabilize_members(
 
 
 def _output_loops(arrays: dict[str, np.ndarray], gain: np.ndarray) -> np.ndarray:
-    layout = layout_for(arrays["A"].shape[-1])
-    return Batched("output loops", lambda one, K: output_loop(System(**one), K).matrix, layout, 4096)(arrays, gain)
+    work = Work("aside", arrays["A"].shape[-1])
+    return Kernel("output loops", lambda one, K: output_loop(System(**one), K).matrix, work)(arrays, gain)
 
 
 def controllabilities(A: np.ndarray, B: np.ndarray) -> tuple[Controllability, np.ndarray]:
     """Of each pair along the leading axis, exactly where float64 is in doubt; and which stay in doubt."""
-    layout = layout_for(A.shape[-1])
-    test = Batched("controllability", lambda pair, _: controllability_and_doubt(*pair), layout, 64, PATIENCE)
+    test = Kernel("controllability", lambda pair, _: controllability_and_doubt(*pair), Work("design", A.shape[-1]))
     found, doubtful = test((A, B))
     for i in np.flatnonzero(doubtful):
         if (fixed := fixed_modes(A[i], B[i])) is not None:

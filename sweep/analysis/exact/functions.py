@@ -1,135 +1,139 @@
-"""Rational functions of several variables in exact arithmetic, and the determinant of a matrix of them."""
+"""Rational functions of several variables in exact arithmetic, and the determinant of a matrix of polynomials."""
 
 import math
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from fractions import Fraction
+from collections.abc import Sequence
 from typing import Any, NamedTuple
+
+from flint import fmpq_mpoly, fmpq_mpoly_ctx
 
 from sweep_kernels.tracing.deadline import check_time
 from sweep_kernels.tracing.operations import compute
 
-Polynomial = dict[int, int]
-"""Whole coefficients by monomial. A monomial packs its exponents into _BITS bits each."""
-_BITS = 10
+from .rational import fraction
+
 _HIGHEST_POWER = 60
-_Factor = frozenset[tuple[int, int]]
+_LONGEST_PRODUCT = 4_000_000
+"""In products of coefficients. A budget cannot cut one multiplication short."""
+_LONGEST_FACTORED = 200
+"""A divisor with more terms is not split into its factors."""
+_OVERHEAD = 30
+"""A call of FLINT takes as long as so many products of coefficients."""
 
 
 class TooHard(Exception):
     """The function is not rational, or its expansion is too large."""
 
 
-def exponents(monomial: int, variables: int) -> list[int]:
-    return [(monomial >> (_BITS * i)) & (2**_BITS - 1) for i in range(variables)]
-
-
 class Rational(NamedTuple):
-    """scale times a product of powers of polynomials. Staying factored lets equal factors cancel."""
+    """In lowest terms."""
 
-    scale: Fraction
-    factors: dict[_Factor, int]
+    numerator: fmpq_mpoly
+    denominator: fmpq_mpoly
 
 
-class Exact:
-    """The arithmetic, within an allowance of coefficient products. It notes all that is divided by."""
+class RationalFunctions:
+    """Their arithmetic, within an allowance of products of coefficients. It notes all that is divided by."""
 
-    def __init__(self, allowance: int, variables: int) -> None:
-        self.allowance = allowance
-        self.divisors: dict[_Factor, None] = {}
-        self._overflow = sum(1 << (_BITS * i + _BITS - 1) for i in range(variables))
+    def __init__(self, variables: int, allowance: int) -> None:
+        self.ring, self._allowance = fmpq_mpoly_ctx.get(("x", variables)), allowance
+        self._one = self.ring.constant(1)
+        self._divisors: dict[str, fmpq_mpoly] = {}
 
-    def accumulate(self, total: defaultdict[int, int], p: Polynomial, q: Polynomial, sign: int = 1) -> None:
-        self.allowance -= len(p) * len(q)
-        if self.allowance < 0 or any(monomial & self._overflow for monomial in (*p, *q)):
+    @property
+    def divisors(self) -> list[fmpq_mpoly]:
+        return list(self._divisors.values())
+
+    def product(self, p: fmpq_mpoly, q: fmpq_mpoly) -> fmpq_mpoly:
+        check_time()
+        self._allowance -= len(p) * len(q) + _OVERHEAD
+        if self._allowance < 0 or len(p) * len(q) > _LONGEST_PRODUCT:
             raise TooHard
-        for a, x in q.items():
-            check_time()
-            x *= sign
-            for b, y in p.items():
-                total[a + b] += x * y
+        return p * q
 
-    def _expanded(self, scale: int, factors: Iterable[tuple[_Factor, int]]) -> Polynomial:
-        product = {0: scale}
-        for factor, power in factors:
-            if power > _HIGHEST_POWER:
-                raise TooHard
-            for _ in range(power):
-                total: defaultdict[int, int] = defaultdict(int)
-                self.accumulate(total, product, dict(factor))
-                product = total
-        return product
+    def power(self, p: fmpq_mpoly, exponent: int) -> fmpq_mpoly:
+        if exponent > _HIGHEST_POWER or exponent * p.total_degree() > _HIGHEST_POWER**2:
+            raise TooHard
+        result = self._one
+        for _ in range(exponent):
+            result = self.product(result, p)
+        return result
 
-    def over_common_denominator(self, values: Sequence[Rational]) -> tuple[list[Polynomial], Rational]:
-        """Whole polynomials, and the one multiplier that turns them back into the values."""
-        denominator = math.lcm(*(value.scale.denominator for value in values))
-        lowest = {f: min(0, *(value.factors.get(f, 0) for value in values)) for value in values for f in value.factors}
-        polynomials = [
-            self._expanded(int(x.scale * denominator), ((f, x.factors.get(f, 0) - low) for f, low in lowest.items()))
-            if x.scale
-            else {}
-            for x in values
-        ]
-        return polynomials, Rational(Fraction(1, denominator), {f: low for f, low in lowest.items() if low})
-
-    @staticmethod
-    def of(x: Any) -> Rational:
+    def of(self, x: Any) -> Rational:
         if isinstance(x, Rational):
             return x
-        if not math.isfinite(x):
+        if isinstance(x, float) and not math.isfinite(x):
             raise TooHard
-        return Rational(Fraction(x), {})
+        return Rational(self.ring.constant(fraction(x)), self._one)
 
-    @staticmethod
-    def variable(index: int) -> Rational:
-        return Rational(Fraction(1), {frozenset({(1 << (_BITS * index), 1)}): 1})
+    def variable(self, index: int) -> Rational:
+        return Rational(self.ring.gen(index), self._one)
+
+    def _reduced(self, numerator: fmpq_mpoly, denominator: fmpq_mpoly) -> Rational:
+        common = self._one if denominator.is_constant() else numerator.gcd(denominator)
+        common = common * denominator.leading_coefficient()
+        return Rational(numerator / common, denominator / common)
+
+    def _reciprocal(self, x: Rational) -> Rational:
+        divisor = x.numerator
+        if divisor.is_zero():
+            raise TooHard
+        for factor, _ in divisor.factor()[1] if len(divisor) <= _LONGEST_FACTORED else [(divisor, 1)]:
+            self._divisors[str(factor)] = factor
+        return self._reduced(x.denominator, divisor)
+
+    def over_common_denominator(self, values: Sequence[Rational]) -> tuple[list[fmpq_mpoly], fmpq_mpoly]:
+        common = self._one
+        for _, denominator in values:
+            if not denominator.is_one():
+                common = self.product(common, denominator / common.gcd(denominator))
+        if common.is_one():
+            return [x.numerator for x in values], common
+        return [self.product(x.numerator, common / x.denominator) for x in values], common
 
     def __call__(self, op: str, *arguments: Any) -> Rational:
+        """An operation of a graph."""
         x = self.of(arguments[0])
-        if op == "provided":
-            # What the condition divides by was noted when it was formed.
-            return x
-        if op == "neg":
-            return Rational(-x.scale, x.factors)
-        if op == "integer_pow":
-            if abs(power := arguments[1]) > _HIGHEST_POWER or (power < 0 and not x.scale):
-                raise TooHard
-            self.divisors |= dict.fromkeys(f for f, own in x.factors.items() if own > 0 > power)
-            return Rational(x.scale**power, {f: own * power for f, own in x.factors.items() if power})
-        if op not in ("add", "mul", "div"):
-            values = list(map(self.of, arguments))
-            if any(value.factors for value in values):
-                raise TooHard
-            # A function of constants, such as sqrt(2), stands at its float64 value.
-            return self.of(compute(op, *(float(value.scale) for value in values)))
-        y = self.of(arguments[1])
-        if op == "add":
-            return self._add(x, y)
-        y = self("integer_pow", y, -1) if op == "div" else y
-        factors = {f: x.factors.get(f, 0) + y.factors.get(f, 0) for f in x.factors | y.factors}
-        return Rational(x.scale * y.scale, {f: power for f, power in factors.items() if power and x.scale and y.scale})
+        match op:
+            case "provided":
+                # What the condition divides by was noted when it was formed.
+                return x
+            case "neg":
+                return Rational(-x.numerator, x.denominator)
+            case "integer_pow":
+                base = self._reciprocal(x) if arguments[1] < 0 else x
+                return Rational(*(self.power(part, abs(arguments[1])) for part in base))
+            case "add":
+                (p, q), denominator = self.over_common_denominator([x, self.of(arguments[1])])
+                return self._reduced(p + q, denominator)
+            case "mul" | "div":
+                y = self.of(arguments[1])
+                return self._reduced(*map(self.product, x, self._reciprocal(y) if op == "div" else y))
+        values = list(map(self.of, arguments))
+        if not all(part.is_constant() for value in values for part in value):
+            raise TooHard
+        # A function of constants, such as sqrt(2), stands at its float64 value.
+        return self.of(compute(op, *(float(sum(value.numerator.coeffs())) for value in values)))
 
-    def _add(self, x: Rational, y: Rational) -> Rational:
-        (p, q), multiplier = self.over_common_denominator([x, y])
-        total = {monomial: c for monomial in p.keys() | q.keys() if (c := p.get(monomial, 0) + q.get(monomial, 0))}
-        if not total:
-            return self.of(0)
-        content = math.gcd(*total.values()) * (1 if total[max(total)] > 0 else -1)
-        factor = {frozenset((monomial, c // content) for monomial, c in total.items()): 1} if max(total) else {}
-        return self("mul", multiplier, Rational(Fraction(content), factor))
-
-    def determinant(self, rows: list[list[Polynomial]]) -> Polynomial:
+    def determinant(self, rows: list[list[fmpq_mpoly]]) -> fmpq_mpoly:
         """By minors, row after row. It makes no term that must cancel later, and a sparse matrix has few minors."""
-        minors: dict[int, Polynomial] = {0: {0: 1}}
+        minors = {0: self._one}
         for number, row in enumerate(rows):
             reachable = {j for later in rows[number + 1 :] for j, entry in enumerate(later) if entry}
             required = sum(1 << j for j in range(len(rows)) if j not in reachable)
-            larger: dict[int, defaultdict[int, int]] = defaultdict(lambda: defaultdict(int))
+            larger: dict[int, fmpq_mpoly] = {}
             for columns, minor in minors.items():
                 for j, entry in enumerate(row):
-                    if entry and not columns >> j & 1 and not required & ~(columns | 1 << j):
-                        self.accumulate(
-                            larger[columns | 1 << j], minor, entry, -1 if (columns >> j).bit_count() % 2 else 1
-                        )
-            minors = {columns: {m: c for m, c in minor.items() if c} for columns, minor in larger.items()}
-        return next(iter(minors.values()), {})
+                    if entry and not columns >> j & 1 and not required & ~(wider := columns | 1 << j):
+                        term = self.product(minor, -entry if (columns >> j).bit_count() % 2 else entry)
+                        larger[wider] = larger[wider] + term if wider in larger else term
+            minors = larger
+        return next(iter(minors.values()), self.ring.constant(0))
+
+
+def by_power(p: fmpq_mpoly, degree: int) -> list[fmpq_mpoly]:
+    """The coefficients of the powers of the first variable, from 0 to `degree`."""
+    coefficients, x = [], p.context().gen(0)
+    for _ in range(degree + 1):
+        p, remainder = divmod(p, x)
+        coefficients.append(remainder)
+    return coefficients

@@ -7,7 +7,8 @@ import numpy as np
 from sweep_kernels.robust.affine import AffineMatrix
 from sweep_kernels.robust.lyapunov_test import exclude_axis
 
-from ...runtime.batch import Batched, layout_for
+from ...runtime.kernel import Kernel
+from ...runtime.work import Work
 from ..symbolic import Entries, SymbolicLoop, flat_inputs
 from . import enclosures
 from .balls import Balls
@@ -25,15 +26,8 @@ class LyapunovTest:
         n, k = pencil[1].shape[1], balls.dimensions
         self.cost = 2e-5 + 1.5e-8 * n**3 * (n + k * k)
         self.batch = int(np.clip(4 ** int(np.log(0.3 / self.cost) / np.log(4)), 1, 1024))
-        verifier = balls.verifier
-        self._kernel = Batched(
-            "lyapunov test",
-            lambda box, _: exclude_axis(*box),
-            layout_for(n, max(n, k * k, 2) // 2),
-            small=self.batch if verifier.devices[0].platform == "cpu" else 0,
-            patience=3.0 if n <= 8 else np.inf,
-            device=verifier.device,
-        )
+        work = Work("eigenvalues", n, max(n, k * k, 2) // 2, in_search=True)
+        self._kernel = Kernel("lyapunov test", lambda box, _: exclude_axis(*box), work, balls.verifier.device)
 
     def _enclose(self, boxes: Boxes) -> tuple[list[AffineMatrix], np.ndarray]:
         """The matrices of the pencil, and whether the whole plant is defined on each box."""

@@ -9,7 +9,8 @@ import numpy as np
 from ...inputs.errors import PlacedError
 from ...model.laws import Gains
 from ...model.study import RefineKeys
-from ...runtime.batch import Layout
+from ...runtime.kernel import Kernel
+from ...runtime.work import Work
 from ..verdict.second_pass import balancing_scales, eigenvalues
 from ..verdict.verifier import Verifier
 
@@ -29,7 +30,7 @@ class GainSpace:
             flat = [X.reshape(*X.shape[:2], -1) for X in jax.tree.leaves(slopes)]
             return loop.pencil(theta, gains).matrix, jnp.concatenate(flat, axis=2)
 
-        kernel = verifier.batched("gain slopes", matrix_and_slopes, Layout("leading", 1), small=max(keys.starts, 1))
+        kernel = Kernel(f"gain slopes {loop.key}", matrix_and_slopes, Work("aside", loop.order))
         self._linearised = lambda K: kernel(self._unflat(K), nominal)
         given = self.flat({name: gain[None] for name, gain in start.items()})[0]
         A, slopes = (X[0] for X in self._linearised(given[None]))

@@ -1,6 +1,7 @@
 """Verdicts and abscissas for stacks of matrices."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -10,30 +11,19 @@ from sweep_kernels.loops.interconnection import Interconnection
 from sweep_kernels.loops.system import System
 from sweep_kernels.stability.region import Region
 from sweep_kernels.stability.rightmost_root import quick_abscissa
-from sweep_kernels.stability.routh import ONE_STAGE
-from sweep_kernels.stability.verdict import DENSE_UNROLLED, Verdict, verdict
+from sweep_kernels.stability.verdict import DENSE_UNROLLED, Verdict, unrolled_verdict, verdict
 from sweep_kernels.tolerances import EPS
 
-from ...runtime.batch import Batched, Layout, layout_for
 from ...runtime.devices import find_devices, in_parallel
 from ...runtime.guard import Comparison, compare_verdicts, verdict_rows
+from ...runtime.kernel import Kernel, Systems
+from ...runtime.work import Work
 from . import second_pass
 from .last_resort import exact_verdict
 
 _QUICK_ABSCISSA = 8
 """Above this many states a CPU uses LAPACK, and a GPU the QR kernel."""
 _SECOND_PASS_BYTES = 2**21
-
-
-def verdict_layout(n: int) -> Layout:
-    if n <= DENSE_UNROLLED:
-        return Layout("leading", 2**14) if n <= ONE_STAGE else Layout("leading", 256, 32)
-    tile = max(1, min(32, 8192 // (n * n)))
-    return Layout("leading", tile, max(1, 2**17 // (tile * n * n)))
-
-
-def small_stack(n: int) -> int:
-    return max(1, min(256, 2**16 // (n * n)))
 
 
 def _on_threads(function: Callable[[np.ndarray], np.ndarray], A: np.ndarray) -> np.ndarray:
@@ -61,19 +51,23 @@ def closed_verdicts(codes: np.ndarray) -> np.ndarray:
     return np.where(codes == Verdict.undecided, np.int8(Verdict.unstable), codes)
 
 
+def _unrolled_in_numpy(A: np.ndarray, _: None) -> Any:
+    return unrolled_verdict([list(row) for row in np.ascontiguousarray(np.moveaxis(A, 0, -1))])
+
+
+def _compare(matrices: Systems, _: None, codes: np.ndarray) -> Comparison:
+    def host(rows: np.ndarray) -> np.ndarray:
+        # The fast test does not look for entries that are not finite. It only never calls them stable.
+        return np.where((found := _second_verdicts(matrices(rows))) == Verdict.invalid, Verdict.unstable, found)
+
+    return compare_verdicts(host, codes, verdict_rows(matrices(np.array([0])).shape[-1]))
+
+
 def fast_verdicts(A: np.ndarray) -> np.ndarray:
-    n = A.shape[-1]
-
-    def compare(A: np.ndarray, codes: np.ndarray) -> Comparison:
-        def host(rows: np.ndarray) -> np.ndarray:
-            # The fast test does not look for entries that are not finite. It only never calls them stable.
-            return np.where((found := _second_verdicts(A[rows])) == Verdict.invalid, Verdict.unstable, found)
-
-        return compare_verdicts(host, codes, verdict_rows(n))
-
-    return Batched(
-        "verdict", lambda X, _: verdict(X), verdict_layout(n), small_stack(n), patience=2.0, compare=compare
-    )(A)
+    unrolled = A.shape[-1] <= DENSE_UNROLLED
+    work = Work("entries" if unrolled else "products", A.shape[-1], from_stacks=True)
+    in_numpy = _unrolled_in_numpy if unrolled else None
+    return Kernel("verdict", lambda X, _: verdict(X), work, in_numpy=in_numpy, compare=_compare)(A)
 
 
 def verdicts(A: np.ndarray) -> np.ndarray:
@@ -87,12 +81,11 @@ def abscissas(A: np.ndarray) -> np.ndarray:
     def with_lapack(A: np.ndarray) -> np.ndarray:
         return second_pass.eigenvalues(A).real.max(-1)
 
-    n = A.shape[-1]
-    if len(A) < 4096 or (n > _QUICK_ABSCISSA and find_devices(None)[0].platform == "cpu"):
-        return _on_threads(with_lapack, A)
-    quick = n <= _QUICK_ABSCISSA
-    layout = Layout("lanes", 256, 8) if quick else layout_for(n)
-    result = Batched("abscissa", lambda X, _: quick_abscissa(X) if quick else highest(eigenvalues(X).real), layout)(A)
+    def kernel(X: Any, _: None) -> Any:
+        return quick_abscissa(X) if len(X) <= _QUICK_ABSCISSA else highest(eigenvalues(X).real)
+
+    work = Work("eigenvalues", A.shape[-1], from_stacks=True)
+    result = Kernel("abscissa", kernel, work, in_numpy=lambda X, _: with_lapack(X))(A)
     if (failed := np.isnan(result)).any():
         result[failed] = _on_threads(with_lapack, A[failed])
     return result

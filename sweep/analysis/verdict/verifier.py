@@ -1,6 +1,7 @@
 """The stability of a closed loop at many parameter values: a fast test, a second pass, and a last resort."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial, reduce
 from operator import itemgetter
 from typing import Any
@@ -17,22 +18,22 @@ from sweep_kernels.loops.pencil import Pencil
 from sweep_kernels.loops.system import System
 from sweep_kernels.stability.region import pencil_verdict
 from sweep_kernels.stability.verdict import DENSE_UNROLLED, SPARSE_UNROLLED, Verdict, can_unroll, unrolled_verdict
-from sweep_kernels.tracing.deadline import check_time, clock_stopped, time_left
+from sweep_kernels.tracing.deadline import clock_stopped
 from sweep_kernels.tracing.graph import Graph, Node, Unsupported, in_jax
 from sweep_kernels.tracing.precision import float64
 from sweep_kernels.tracing.rounding import with_slack
 
 from ...model.closed_loop import ClosedLoop
 from ...model.laws import Gains
-from ...runtime.batch import Batched, Layout
 from ...runtime.devices import find_devices
 from ...runtime.guard import Comparison, compare_verdicts, verdict_rows
-from ...runtime.pacing import Pace
+from ...runtime.kernel import Kernel, Systems, aside
+from ...runtime.work import Work
 from ..exact.readings import Reading, entrywise
 from ..symbolic import SymbolicLoop, Unprovable
 from . import second_pass
 from .last_resort import Source, exact_matrix, source_verdict
-from .stacks import closed_verdicts, small_stack, verdict_layout
+from .stacks import closed_verdicts
 
 _ENTRY_ROUNDINGS = 64
 """Charged to each entry of the plant. Its size is raised until so many cover its formula's error."""
@@ -65,14 +66,10 @@ class Verifier:
 
     def __init__(self, loop: ClosedLoop, device: str | None = None) -> None:
         self.loop, self.device = loop, device
-        self.devices, self._pace = find_devices(device), Pace()
+        find_devices(device)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Verifier, (self.loop, self.device)
-
-    def batched(self, name: str, function: Callable[[Any, Any], Any], layout: Layout, **options: Any) -> Batched:
-        lasting = not self.loop.family.calls_python
-        return Batched(f"{name} {self.loop.key}", function, layout, lasting=lasting, device=self.device, **options)
 
     @cached_property
     def formulas(self) -> SymbolicLoop | Unprovable:
@@ -122,11 +119,10 @@ class Verifier:
         return graph if can_unroll([[not is_zero(x) for x in row] for row in graph.outputs[1]]) else None
 
     @cached_property
-    def layout(self) -> Layout:
-        if self._graph is not None:
-            return Layout("leading", 2**16) if self.loop.order <= 4 else Layout("leading", 2**14)
-        n = self.loop.order * (2 if self.loop.region.damping else 1)
-        return Layout("lanes", 256, 16) if n <= DENSE_UNROLLED else verdict_layout(n)
+    def work(self) -> Work:
+        n, calls_python = self.loop.order * (2 if self.loop.region.damping else 1), self.loop.family.calls_python
+        kind: Any = "entries" if self._graph is not None else "loops" if n <= DENSE_UNROLLED else "products"
+        return Work(kind, n, calls_python=calls_python)
 
     def fast(self, theta: Sequence[jax.Array], gains: Gains) -> jax.Array:
         """The kernel: a verdict code at one point."""
@@ -144,21 +140,11 @@ class Verifier:
             finite, defined = (reduce(jax.lax.bitwise_and, map(jax.lax.is_finite, x), jnp.array(True)) for x in checked)
         return jnp.where(finite, jnp.where(defined, code, jnp.int8(Verdict.undecided)), jnp.int8(Verdict.invalid))
 
-    def _pieces(self, count: int, most: int) -> Iterator[slice]:
-        """Rows to work on at once. A call that waits for the user's function cannot be cut short by a budget."""
-        if self.loop.family.calls_python and count and time_left() < np.inf:
-            yield from self._pace.pieces(count, most)
-            return
-        for start in range(0, max(count, 1), max(most, 1)):
-            check_time()
-            yield slice(start, start + most)
-
     def _on_host(self, name: str, function: Callable[..., Any], theta: np.ndarray, gains: Gains) -> Any:
-        """In pieces of bounded size, so that a sample's path does not depend on its company."""
-        size = small_stack(self.loop.order)
-        kernel = self.batched(name, lambda point, _: function(*point), Layout("leading", size), small=size)
-        pieces = [kernel(_rows(theta, gains, rows)) for rows in self._pieces(len(theta), size)]
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
+        loop, points = self.loop, (theta, _for_each(theta, gains))
+        return aside(
+            f"{name} {loop.key}", lambda x: function(*x), points, loop.order, calls_python=loop.family.calls_python
+        )
 
     def _enclosed(self, theta: np.ndarray, gains: Gains) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The closed-loop matrices, a bound on their errors, and whether the plant and the gains are finite."""
@@ -219,7 +205,7 @@ class Verifier:
 
     def exactly(self, ask: Callable[[Source], Any], theta: np.ndarray, gains: Gains) -> list[Any]:
         """What `ask` says of the loop in fractions, at each point."""
-        answers, size = [], small_stack(self.loop.order)
+        answers, size = [], Work("aside", self.loop.order).host_piece
         for start in range(0, len(theta), size):
             points, part = _rows(theta, gains, slice(start, start + size))
             connections = self._on_host("as written", self._as_written, points, part)
@@ -232,7 +218,7 @@ class Verifier:
         return np.array(self.exactly(partial(source_verdict, region=self.loop.region), theta, gains), np.int8)
 
     def _settled(self, theta: np.ndarray, gains: Gains, *, exact: bool = True) -> np.ndarray:
-        codes, size = np.empty(len(theta), np.int8), small_stack(self.loop.order)
+        codes, size = np.empty(len(theta), np.int8), Work("aside", self.loop.order).host_piece
         for start in range(0, len(theta), size):
             codes[start : start + size] = self._second_pass(*_rows(theta, gains, slice(start, start + size)))
         if exact and (undecided := codes == Verdict.undecided.value).any():
@@ -243,26 +229,24 @@ class Verifier:
         """The verdicts without the fast test, and so with nothing to compile. Gains have a leading axis or none."""
         return closed_verdicts(self._settled(theta, gains))
 
-    def compare(self, points: Callable[[np.ndarray], tuple[np.ndarray, Gains]], codes: np.ndarray) -> Comparison:
+    def compare(self, points: Systems, codes: np.ndarray) -> Comparison:
         """Compiled verdicts against the second pass. points(rows) gives the parameters and gains of some."""
         rows = _COMPARED_CALLS if self.loop.family.calls_python else verdict_rows(self.loop.order)
         return compare_verdicts(lambda rows: self._second_pass(*points(rows)), codes, rows)
 
     @cached_property
-    def _probe(self) -> Batched:
-        return self.batched(
-            "probe",
+    def _probe(self) -> Kernel:
+        return Kernel(
+            f"probe {self.loop.key}",
             lambda point, _: self.fast(list(point[0]), point[1]),
-            Layout(self.layout.kind, min(self.layout.tile, 2048), min(self.layout.tiles, 2)),
-            small=0,
-            compare=lambda batch, codes: self.compare(partial(_rows, *batch), codes),
+            replace(self.work, in_search=True),
+            self.device,
+            compare=lambda points, _, codes: self.compare(points, codes),
         )
 
     def evidence(self, theta: np.ndarray, gains: Gains, *, exact: bool = True) -> np.ndarray:
         """All three tests, or the first two. What they cannot show either way stays undecided."""
-        codes = np.concatenate(
-            [self._probe(_rows(theta, gains, rows)) for rows in self._pieces(len(theta), len(theta))]
-        )
+        codes = self._probe((theta, _for_each(theta, gains)))
         if (undecided := codes == Verdict.undecided.value).any():
             codes[undecided] = self._settled(*_rows(theta, gains, undecided), exact=exact)
         return codes

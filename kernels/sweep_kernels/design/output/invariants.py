@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...boundary import InputError, kernel
-from ...linalg.basic import Matrix, Scalar, Vector, generic, is_hurried, nonzero, norm, power_of_two
+from ...linalg.basic import Matrix, Scalar, Vector, generic, in_first_pass, nonzero, norm, power_of_two
 from ...linalg.factor import row_basis
 from ...linalg.hessenberg import characteristic_polynomial
 from ...linalg.polynomial import from_roots, powers, series_quotient, toeplitz
@@ -77,8 +77,8 @@ def _coarse(x: Vector) -> Vector:
 def scale_plant(A: Matrix, B: Matrix, C: Matrix, poles: Vector, own_rate: Scalar | float = 1.0) -> Scaled:
     """`own_rate` stands in for that of the poles if they are all zero."""
     n = len(A)
-    # Poor units only leave the ranks unclear, and a kernel in a hurry then concludes nothing.
-    natural = (balanced_units if is_hurried() else natural_units)(A, B, C, typical(abs(poles), own_rate)).coarse()
+    # Poor units only leave the ranks unclear, and a kernel in a first pass then concludes nothing.
+    natural = (balanced_units if in_first_pass() else natural_units)(A, B, C, typical(abs(poles), own_rate)).coarse()
     A, B, C = natural.plant(A, B, C)
     rate = power_of_two(jnp.where((A == 0).all(), abs(poles).max(), 1.5 * norm(A) / n**0.5))
     A = A / rate

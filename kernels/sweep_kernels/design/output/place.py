@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...boundary import kernel
-from ...linalg.basic import Matrix, Scalar, Vector, all_finite, choose, is_hurried, norm, pick, ranks, when
+from ...linalg.basic import Matrix, Scalar, Vector, all_finite, choose, in_first_pass, norm, pick, ranks, when
 from ...loops.pencil import output_loop, through_feedthrough
 from ...loops.system import System
 from ...tolerances import PLACEMENT
@@ -124,7 +124,7 @@ def _place_wide(A: Matrix, B: Matrix, C: Matrix, poles: Vector, D: Matrix | None
 
     nothing = found.gains, Check(jnp.zeros(count), jnp.zeros(count), jnp.zeros(count, bool))
     first = jnp.array(0), nothing
-    _, (gains, check) = attempt(first) if is_hurried() else lax.while_loop(unsettled, attempt, first)
+    _, (gains, check) = attempt(first) if in_first_pass() else lax.while_loop(unsettled, attempt, first)
 
     solved = check.passed.any()
     candidates = jnp.isfinite(_sizes(gains))

@@ -18,6 +18,7 @@ from sweep_kernels.tolerances import ROUNDING
 from sweep_kernels.tracing.precision import float64
 
 from ....runtime.compiler import interpreted
+from ....runtime.kernel import aside, take
 from ...exact.rational import fractions
 from .double_double import close_polynomials
 from .exact_output import exact_gains
@@ -33,7 +34,7 @@ from .fixed_modes import (
     magnification,
     on_border,
 )
-from .problem import Given, Problem, each, has_reason, in_pieces, plant_of, put, refuse, take
+from .problem import Given, Problem, each, has_reason, plant_of, put, refuse
 
 _HOPELESS = 1e16
 """The cheap check has not been seen to overstate an error by a hundredth of this. Beyond it no more is tried."""
@@ -206,7 +207,7 @@ def settle_output(design: Design, problem: Problem) -> None:
     design._reason[rows[has_reason(design, Reason.unclear_equations)[rows]]] = Reason.inaccurate
     design._reason[rows[trials.passed[rows].any(1)]] = Reason.checked
     if len(rows := rows[has_reason(design, Reason.checked, Reason.inaccurate)[rows]]):
-        for name, values in in_pieces("listing", listing, take(trials, rows)).items():
+        for name, values in aside("listing", listing, take(trials, rows), given["A"].shape[1]).items():
             getattr(design, name)[rows] = values
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from operator import itemgetter
 from typing import Any
 
 import jax
@@ -14,11 +13,10 @@ from sweep_kernels.loops.system import System
 from sweep_kernels.tolerances import PLACEMENT
 
 from ....model.laws import Method
-from ....runtime.batch import Batched, Layout
+from ....runtime.kernel import take
 
 Given = dict[str, np.ndarray]
 """The arguments of a kernel by name, and E, each with a leading axis."""
-_PIECE = 256
 
 
 @dataclass(frozen=True)
@@ -35,10 +33,6 @@ class Problem:
     """Whether the kernel saw inv(E) A and inv(E) B, rounded, so that it can have proved nothing impossible."""
     fewer_poles: bool = False
     """Whether poles were given for the controllable modes alone."""
-
-
-def take(batch: Any, rows: Any) -> Any:
-    return jax.tree.map(itemgetter(rows), batch)
 
 
 def put(batch: Any, rows: Any, values: Any) -> None:
@@ -76,12 +70,3 @@ def refuse(design: Design, rows: Any, reason: Reason, modes: np.ndarray | None =
 
 def name_modes(fixed_poles: np.ndarray, row: Any, modes: np.ndarray) -> None:
     fixed_poles[row] = np.append(modes, np.full(fixed_poles.shape[-1] - len(modes), np.nan))
-
-
-def in_pieces(key: str, function: Callable[[Any], Any], batch: Any, *, lasting: bool = True) -> Any:
-    """A kernel over a batch that is not empty, on the host whatever its size."""
-    kernel = Batched(key, lambda one, _: function(one), Layout("leading", _PIECE), _PIECE, lasting=lasting)
-    starts = range(0, len(jax.tree.leaves(batch)[0]), _PIECE)
-    return jax.tree.map(
-        lambda *parts: np.concatenate(parts), *(kernel(take(batch, slice(i, i + _PIECE))) for i in starts)
-    )

@@ -7,9 +7,10 @@ import numpy as np
 from sweep_kernels import Design
 from sweep_kernels.design.status import Reason
 
+from ....runtime.kernel import take
 from .fixed_modes import explicit_pair, floats
 from .placements import settle_blocks, settle_output, settle_state
-from .problem import Problem, each, has_reason, put, take
+from .problem import Problem, each, has_reason, put
 from .stabilizers import settle_lunze, settle_stabilize
 
 _SETTLERS = {

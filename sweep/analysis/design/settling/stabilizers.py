@@ -12,17 +12,20 @@ from sweep_kernels.loops.pencil import output_loop
 from sweep_kernels.loops.system import System
 from sweep_kernels.stability.verdict import Verdict
 
+from ....runtime.kernel import aside, take
 from ...exact.rational import fractions
 from ...verdict.last_resort import exact_verdict
 from .exact_poles import MOST_STATES, roots
 from .fixed_modes import Fixed, explicit_pair, fixed_modes, floats, on_border
-from .problem import Given, Problem, each, has_reason, in_pieces, plant_of, refuse, take
+from .problem import Given, Problem, each, has_reason, plant_of, refuse
 
 
 def stable_as_given(plants: System, gains: np.ndarray) -> np.ndarray:
     """Whether each finite plant along the leading axis is stable under u = K y, with nothing rounded."""
     gains = np.broadcast_to(gains, (len(plants.A), *gains.shape[-2:]))
-    codes = in_pieces("output verdict", lambda one: fast_verdict(output_loop(*one), one[0]), (plants, gains))
+    codes = aside(
+        "output verdict", lambda one: fast_verdict(output_loop(*one), one[0]), (plants, gains), plants.A.shape[-1]
+    )
     for i in np.flatnonzero(codes == Verdict.undecided):
         codes[i] = exact_verdict(Interconnection(take(plants, i), output=gains[i]))
     return codes == Verdict.stable

@@ -1,0 +1,112 @@
+"""What a caller says of a kernel's work, and what such work costs. `benchmarks/paths.py` measures these figures."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from sweep_kernels.stability.routh import ONE_STAGE
+
+from .layout import Layout
+
+Kind = Literal["entries", "products", "loops", "eigenvalues", "design", "tensors", "aside"]
+_CACHED_ENTRIES = 2**13
+"""The entries of a tile's matrices, so that its working set stays in a core's own cache."""
+_HOST_ENTRIES = 2**17
+"""The same for NumPy, which needs longer arrays to repay each of its calls."""
+_LAPACK_STATES = 8
+"""Above this many states LAPACK, which the host can call, finds eigenvalues faster than compiled loops do."""
+_SMALL_TENSOR = 1500
+_SEARCH_TILE, _SEARCH_TILES = 2048, 2
+_FIRST_PASS_TILE, _FIRST_PASS_TILES = 256, 8
+"""A tile without rare branches is done so soon that starting a call for each would add a third."""
+
+
+def _power_of_two(x: float) -> int:
+    return 2 ** int(math.log2(max(x, 1)))
+
+
+@dataclass(frozen=True)
+class Work:
+    """The work on one system.
+
+    - "entries": unrolled arithmetic on single entries.
+    - "products": matrix products.
+    - "loops": loops over the rows or columns of small matrices.
+    - "eigenvalues": such loops, most of them for eigenvalues.
+    - "design": many such loops, and so much to compile.
+    - "tensors": sums along the axes of an array, which has states^2 * matrices entries.
+    - "aside": little or rare work beside another kernel, which never repays compiling.
+    """
+
+    kind: Kind
+    states: int
+    matrices: int = 1
+    """How many of that size are worked on at once."""
+    repeats: int = 1
+    """How many times over, in an iteration."""
+    from_stacks: bool = False
+    """Whether each system's matrix is read from memory, not made from a few parameters."""
+    in_search: bool = False
+    """Whether the kernel is called again and again, mostly with few systems."""
+    calls_python: bool = False
+
+    @property
+    def entries(self) -> int:
+        return self.states**2 * self.matrices
+
+    @property
+    def gains_by_compiling(self) -> bool:
+        """On a CPU."""
+        by_library = {"eigenvalues": self.states > _LAPACK_STATES, "tensors": self.entries > _SMALL_TENSOR}
+        return self.kind != "aside" and not by_library.get(self.kind, False)
+
+    @property
+    def compile_seconds(self) -> float:
+        """The wait for a compiled program, with its tracing and its trial against the host."""
+        if self.kind == "entries":
+            return 0.4 + min(self.states, 8) ** 4 / 1000
+        return 6.0 if self.kind == "design" else 1.2
+
+    @property
+    def host_seconds(self) -> float:
+        """What NumPy takes for one system among many, as far as can be said before it has been tried."""
+        n = self.states
+        each = {
+            "entries": 1e-7 + 1.2e-9 * min(n, 8) ** 4,
+            "products": 1e-7 * n**2 + 1.5e-9 * n**3,
+            "tensors": 1e-7 * n**2,
+            "design": 4e-6 * n**2,
+        }
+        return each.get(self.kind, 1e-6 * n**2) * self.matrices * self.repeats
+
+    @property
+    def host_piece(self) -> int:
+        """How many systems NumPy is given at once."""
+        if self.kind == "entries":
+            return 2**12
+        return min(_power_of_two(_HOST_ENTRIES / self.entries), 1024)
+
+    def layout(self, *, first_pass: bool = False) -> Layout:
+        """On a CPU."""
+        layout = self._plain_layout()
+        if first_pass:
+            return Layout(layout.kind, min(layout.tile, _FIRST_PASS_TILE), _FIRST_PASS_TILES)
+        if self.in_search:
+            return Layout(layout.kind, min(layout.tile, _SEARCH_TILE), min(layout.tiles, _SEARCH_TILES))
+        return layout
+
+    def _plain_layout(self) -> Layout:
+        n = self.states
+        if self.kind == "entries" and self.from_stacks:
+            return Layout("leading", 2**14) if n <= ONE_STAGE else Layout("leading", 256, 32)
+        if self.kind == "entries":
+            return Layout("leading", 2**16 if n <= 4 else 2**14)
+        if self.kind == "products":
+            tile = max(1, min(32, _CACHED_ENTRIES // self.entries))
+            return Layout("leading", tile, max(1, _HOST_ENTRIES // (tile * self.entries)))
+        if self.kind == "tensors" and self.entries <= _SMALL_TENSOR:
+            return Layout("lanes", 64, 4)
+        tile = _power_of_two(_CACHED_ENTRIES / self.entries)
+        if tile < 8:
+            return Layout("leading", tile)
+        return Layout("lanes", min(tile, 512)) if self.kind == "design" else Layout("lanes", min(tile, 256), 8)

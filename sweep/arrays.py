@@ -2,16 +2,23 @@
 
 import inspect
 import math
+import re
+import textwrap
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 import sweep_kernels as kernels
 from sweep_kernels import Design, InputError
 from sweep_kernels.boundary import signatures
+from sweep_kernels.design.blocks import BlockRanks
+from sweep_kernels.design.controllability import Controllability
+from sweep_kernels.design.output.invariants import Invariants
 from sweep_kernels.design.stabilize import EVALUATIONS, STARTS
 from sweep_kernels.design.status import Reason
 from sweep_kernels.stability.verdict import Verdict
@@ -35,6 +42,9 @@ from .model.laws import Method
 from .runtime.kernel import Kernel, take
 from .runtime.work import Work
 
+F = TypeVar("F", bound=Callable[..., Any])
+Pair = ArrayLike | Callable[[Any], Any]
+"""A matrix, or a function of t that gives one."""
 _METHODS: dict[Any, Method] = {
     kernels.place: "state",
     kernels.place_derivative: "derivative",
@@ -157,55 +167,98 @@ def _matrices(A: Any) -> tuple[np.ndarray, tuple[int, ...]]:
     return arrays["A"], shape
 
 
-def is_stable(A: Any) -> Any:
+def is_stable(A: ArrayLike) -> Any:
     """Whether every eigenvalue of A has a negative real part. One on the axis, or a NaN entry, gives False.
 
     A fast test with a bound on its rounding error decides nearly every matrix; the rest get a careful second pass.
 
-    >>> is_stable([[[0, 1], [-2, -3]], [[0, 1], [-2, 0]]])
-    array([ True, False])
+    Args:
+        A: (..., n, n).
+
+    Returns:
+        A boolean for each matrix.
+
+    Example:
+        >>> import sweep
+        >>> sweep.is_stable([[[0, 1], [-2, -3]], [[0, 1], [-2, 0]]])
+        array([ True, False])
     """
     stack, shape = _matrices(A)
     return (stacks.verdicts(stack) == Verdict.stable.value).reshape(shape)[()]
 
 
-def abscissa(A: Any) -> Any:
-    """The largest real part of the eigenvalues of A; NaN if A is not finite."""
+def abscissa(A: ArrayLike) -> Any:
+    """The largest real part of the eigenvalues of A; NaN if A is not finite.
+
+    Args:
+        A: (..., n, n).
+
+    Returns:
+        A number for each matrix.
+
+    Example:
+        >>> import sweep
+        >>> sweep.abscissa([[[-1, 5], [0, -2]], [[3, 0], [0, 1]]])
+        array([-1.,  3.])
+    """
     stack, shape = _matrices(A)
     return stacks.abscissas(stack).reshape(shape)[()]
 
 
-def _like(kernel: Any) -> Callable[[Any], Any]:
-    """Give a function the documentation of its kernel, followed by its own."""
+def _like(kernel: Any) -> Callable[[F], F]:
+    """Document a function as its kernel is, with its own further text, further arguments and example."""
 
-    def document(function: Any) -> Any:
-        function.__doc__ = "\n\n".join(filter(None, map(inspect.getdoc, (kernel, function))))
+    def sections(function: Any) -> defaultdict[str, str]:
+        text, *parts = re.split(r"^\s*(Args|Returns|Example):\n", inspect.getdoc(function) or "", flags=re.MULTILINE)
+        bodies = (textwrap.indent(textwrap.dedent(body).strip(), "    ") for body in parts[1::2])
+        return defaultdict(str, zip(["text", *parts[::2]], [text.strip(), *bodies]))
+
+    def document(function: F) -> F:
+        given, own = sections(kernel), sections(function)
+        paragraphs = [
+            given["text"],
+            own["text"],
+            "Leading axes of the arrays are batch axes. They broadcast, and lead every field of the result.",
+            f"Args:\n{given['Args']}\n{own['Args']}".rstrip(),
+            f"Returns:\n{given['Returns']}",
+            f"Example:\n{own['Example']}",
+        ]
+        function.__doc__ = "\n\n".join(filter(None, paragraphs))
         return function
 
     return document
 
 
 @_like(kernels.place)
-def place(A: Any, B: Any, poles: Any, *, tolerance: float = PLACEMENT) -> Design:
-    """
-    >>> place([[0, 1], [-2, -3]], [0, 1], [-4, -5]).gain.round(9)
-    array([[18.,  6.]])
+def place(A: ArrayLike, B: ArrayLike, poles: ArrayLike, *, tolerance: float = PLACEMENT) -> Design:
+    """Example:
+    >>> import sweep
+    >>> sweep.place([[0, 1], [-2, -3]], [0, 1], [-4, -5]).gain.round(9).tolist()
+    [[18.0, 6.0]]
     """
     return _placed(_run(kernels.place, {"A": A, "B": B, "poles": poles}, tolerance=tolerance), poles)
 
 
 @_like(kernels.place_derivative)
 def place_derivative(
-    A: Any,
-    B: Any,
-    poles: Any,
+    A: Pair,
+    B: Pair,
+    poles: ArrayLike,
     *,
     method: Literal["robust", "frobenius"] = "robust",
-    times: Any = None,
+    times: ArrayLike | None = None,
     tolerance: float = PLACEMENT,
 ) -> Design:
     """For a plant that varies with time, give A and B as functions of t, written with jax.numpy, and evenly spaced
     `times`. The construction is then the paper's, `gain` is K at each time, and the status judges the whole span.
+
+    Args:
+        times: For a plant that varies with time.
+
+    Example:
+        >>> import sweep
+        >>> sweep.place_derivative([[-1]], [1], [-0.5]).gain.round(9).tolist()
+        [[1.0]]
     """
     if callable(A) or callable(B) or times is not None:
         _check_options({"tolerance": tolerance})
@@ -217,34 +270,72 @@ def place_derivative(
 
 @_like(kernels.place_pd)
 def place_pd(
-    A: Any,
-    B: Any,
-    poles: Any,
+    A: ArrayLike,
+    B: ArrayLike,
+    poles: ArrayLike,
     *,
-    X: Any = None,
-    S: Any = None,
+    X: ArrayLike | None = None,
+    S: ArrayLike | None = None,
     method: Literal["state", "transformed"] = "state",
     tolerance: float = PLACEMENT,
 ) -> Design:
+    """Example:
+    >>> import sweep
+    >>> sweep.place_pd([[1]], [1], [-2]).gain.round(9).tolist()
+    [[2.0]]
+    """
     given = {"A": A, "B": B, "poles": poles, "X": X, "S": S}
     return _placed(_run(kernels.place_pd, given, method=method, tolerance=tolerance), poles)
 
 
 @_like(kernels.place_output)
-def place_output(A: Any, B: Any, C: Any, poles: Any, *, D: Any = None, tolerance: float = PLACEMENT) -> Design:
+def place_output(
+    A: ArrayLike,
+    B: ArrayLike,
+    C: ArrayLike,
+    poles: ArrayLike,
+    *,
+    D: ArrayLike | None = None,
+    tolerance: float = PLACEMENT,
+) -> Design:
+    """Example:
+    >>> import sweep
+    >>> sweep.place_output([[1]], [1], [2], [-3]).gain.round(9).tolist()
+    [[-2.0]]
+    """
     given = {"A": A, "B": B, "C": C, "poles": poles, "D": D}
     return _run(kernels.place_output, given, output_paths, tolerance=tolerance)
 
 
 @_like(kernels.assign_blocks)
-def assign_blocks(A: Any, B: Any, C: Any, coefficients: Any, *, tolerance: float = PLACEMENT) -> Design:
+def assign_blocks(
+    A: ArrayLike, B: ArrayLike, C: ArrayLike, coefficients: ArrayLike, *, tolerance: float = PLACEMENT
+) -> Design:
+    """Example:
+    >>> import sweep
+    >>> sweep.assign_blocks([[1]], [[1]], [[1]], [[[3]]]).gain.round(9).tolist()
+    [[-4.0]]
+    """
     return _run(kernels.assign_blocks, {"A": A, "B": B, "C": C, "coefficients": coefficients}, tolerance=tolerance)
 
 
 @_like(kernels.tune_beta)
 def tune_beta(
-    A: Any, B: Any, C: Any, *, D: Any = None, F: Any = None, G: Any = None, beta: Any = None, proportional: Any = None
+    A: ArrayLike,
+    B: ArrayLike,
+    C: ArrayLike,
+    *,
+    D: ArrayLike | None = None,
+    F: ArrayLike | None = None,
+    G: ArrayLike | None = None,
+    beta: ArrayLike | None = None,
+    proportional: ArrayLike | None = None,
 ) -> Design:
+    """Example:
+    >>> import sweep
+    >>> sweep.tune_beta([[-1]], [1], [1], beta=0.25).gain.round(9).tolist()
+    [[-0.25]]
+    """
     beta = None if isinstance(beta, str) and beta == "auto" else beta
     if beta is not None and (_numbers("beta", beta).real <= 0).any():
         raise InputError("beta must be positive.")
@@ -254,9 +345,25 @@ def tune_beta(
 
 @_like(kernels.stabilize)
 def stabilize(
-    A: Any, B: Any, C: Any, *, D: Any = None, family: bool = False, starts: int = STARTS, evaluations: int = EVALUATIONS
+    A: ArrayLike,
+    B: ArrayLike,
+    C: ArrayLike,
+    *,
+    D: ArrayLike | None = None,
+    family: bool = False,
+    starts: int = STARTS,
+    evaluations: int = EVALUATIONS,
 ) -> Design:
-    """With `family`, one gain is sought that stabilises every plant of the batch."""
+    """With `family`, one gain is sought that stabilises every plant of the batch.
+
+    Args:
+        family: Whether one gain must suit the whole batch.
+
+    Example:
+        >>> import sweep
+        >>> bool(sweep.stabilize([[1]], [1], [1]).gain[0, 0] < -1)
+        True
+    """
     given, options = {"A": A, "B": B, "C": C, "D": D}, {"starts": starts, "evaluations": evaluations}
     if family:
         _check_options(options)
@@ -265,16 +372,31 @@ def stabilize(
 
 
 @_like(kernels.controllability)
-def controllability(A: Any, B: Any) -> Any:
+def controllability(A: ArrayLike, B: ArrayLike) -> Controllability:
+    """Example:
+    >>> import sweep
+    >>> int(sweep.controllability([[1, 0], [0, -2]], [1, 0]).order)
+    1
+    """
     pairs, shape, _ = _stacked(kernels.controllability, {"A": A, "B": B})
     return _unstacked(controllabilities(**pairs)[0], shape)
 
 
 @_like(kernels.output_invariants)
-def output_invariants(A: Any, B: Any, C: Any, poles: Any = None) -> Any:
+def output_invariants(A: ArrayLike, B: ArrayLike, C: ArrayLike, poles: ArrayLike | None = None) -> Invariants:
+    """Example:
+    >>> import sweep
+    >>> int(sweep.output_invariants([[0, 1], [-2, -3]], [0, 1], [1, 0]).rank)
+    1
+    """
     return _run(kernels.output_invariants, {"A": A, "B": B, "C": C, "poles": poles})
 
 
 @_like(kernels.block_ranks)
-def block_ranks(A: Any, B: Any, C: Any, *, block_size: int) -> Any:
+def block_ranks(A: ArrayLike, B: ArrayLike, C: ArrayLike, *, block_size: int) -> BlockRanks:
+    """Example:
+    >>> import sweep
+    >>> int(sweep.block_ranks([[1]], [[1]], [[1]], block_size=1).rank)
+    1
+    """
     return _run(kernels.block_ranks, {"A": A, "B": B, "C": C}, block_size=block_size)

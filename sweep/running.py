@@ -11,8 +11,9 @@ from .report.terminal import progress_bars
 from .runtime.devices import Runner
 from .streaming.cluster import connected, pack
 from .streaming.folder import claim
+from .streaming.outcome import Outcome
 from .streaming.record import describe_run
-from .streaming.store import Outcome, Warn
+from .streaming.store import Warn
 from .studies.pipeline import run_tables
 
 

@@ -11,6 +11,7 @@ import pytest
 import sweep
 import sweep_kernels
 from sweep.runtime import cache, compiler
+from sweep.runtime.policy import forced
 from sweep_kernels.tracing.host import on_host
 
 
@@ -57,7 +58,9 @@ def test_a_second_process_neither_traces_nor_compiles(folder, monkeypatch, rng):
     def in_new_process():
         for memory in (compiler.programs, compiler.traces):
             monkeypatch.setattr(memory, "_values", type(memory._values)())
-        return sweep.is_stable(A), sweep.place(A[0], B, [-1, -2])
+        with forced("compiled"):
+            stable = sweep.is_stable(A)
+        return stable, sweep.place(A[0], B, [-1, -2])
 
     in_new_process()
     monkeypatch.delattr(compiler, "_compile")

@@ -1,5 +1,3 @@
-import doctest
-import importlib
 import re
 import tomllib
 
@@ -25,12 +23,6 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
         else:
             study_from_tables(tomllib.loads(code))
     assert all((page.parent / target).exists() for target in re.findall(r"\]\(([\w./-]+)", text))
-
-
-@pytest.mark.parametrize("module", ["arrays", "model.plant", "model.controller", "model.block_targets"])
-def test_docstring_examples(module):
-    failed, attempted = doctest.testmod(importlib.import_module(f"sweep.{module}"))
-    assert attempted and not failed
 
 
 def test_every_public_name_and_key_is_in_the_manual():

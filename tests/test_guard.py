@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -57,7 +58,9 @@ def sweeps():
 
 
 def radii():
-    return sweep.radius(sweep.Plant(A="k - 2.5", parameters=K)).summary["upper"] == pytest.approx(2)
+    """The search for a witness alone."""
+    with mock.patch("sweep.analysis.radius.prover.Prover.run"):
+        return sweep.radius(sweep.Plant(A="k - 2.5", parameters=K)).summary["upper"] == pytest.approx(2)
 
 
 def designs():
@@ -134,7 +137,11 @@ def test_atan(corrupt, monkeypatch, avoided):
 
 
 def test_with_a_compilation_cache_of_jax(tmp_path):
-    program = "import sweep, numpy; assert sweep.is_stable(-numpy.ones((5000, 1, 1))).all()"
+    program = """
+import numpy, sweep, sweep.runtime.policy
+with sweep.runtime.policy.forced("compiled"):
+    assert sweep.is_stable(-numpy.ones((5000, 1, 1))).all()
+"""
     settings = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
     for ours in ("first", "emptied", "emptied"):
         environment = os.environ | settings | {"SWEEP_CACHE_DIR": str(tmp_path / ours)}

@@ -17,7 +17,16 @@ _SIZES = {"n": "states", "m": "inputs", "p": "outputs", "z": "measured states", 
 
 
 class InputError(ValueError):
-    """An argument, file or study that cannot be used. The message names the place and the cause."""
+    """An argument, file or study that cannot be used. The message names the place and the cause.
+
+    Example:
+        >>> import sweep
+        >>> try:
+        ...     sweep.is_stable([[1, 2]])
+        ... except sweep.InputError as error:
+        ...     print(error)
+        A has shape (1, 2), but must be square in its last two axes.
+    """
 
 
 @dataclass(frozen=True)

@@ -102,8 +102,21 @@ def block_coefficients(
     that fail the rank test. `poles` and `vectors`: each vector is the first block of its pole's eigenvector.
     `solvents`: matrices L with L^n + L^(n-1) G_1 + ... + G_n = 0, or with the factors swapped if `side` is "right".
 
-    >>> block_coefficients([-1, -2, -3, -4], block_size=2).tolist()
-    [[[6.0, 0.0], [0.0, 4.0]], [[8.0, 0.0], [0.0, 3.0]]]
+    Args:
+        poles: n s of them, real or in conjugate pairs.
+        block_size: s.
+        vectors: One of length s for each pole.
+        solvents: (n, s, s).
+        form: Of the coefficients that are made from poles alone.
+        side: On which the powers of a solvent stand.
+
+    Returns:
+        The coefficients.
+
+    Example:
+        >>> import sweep
+        >>> sweep.block_coefficients([-1, -2, -3, -4], block_size=2).tolist()
+        [[[6.0, 0.0], [0.0, 4.0]], [[8.0, 0.0], [0.0, 3.0]]]
     """
     if form not in ("grouped", "chain") or side not in ("left", "right"):
         raise InputError(
@@ -136,6 +149,19 @@ def block_plant(A: Any, B: Any, C: Any) -> tuple[np.ndarray, np.ndarray, np.ndar
 
     q^(n) + A_1 q^(n-1) + ... + A_n q = B_1 u^(n-1) + ... + B_n u, and y = C_1 q + C_2 q' + ... The first block of
     the state is q. Leading B's that are zero, and trailing C's, may be left out.
+
+    Args:
+        A: A_1 ... A_n, each s x s.
+        B: The last of B_1 ... B_n.
+        C: The first of C_1 ... C_n.
+
+    Returns:
+        The matrices A, B and C.
+
+    Example:
+        >>> import sweep
+        >>> sweep.block_plant([[[3]], [[2]]], [[[1]]], [[[1]]])[0].tolist()
+        [[0.0, 1.0], [-2.0, -3.0]]
     """
     A, B, C = _stack("A", A, 3), _stack("B", B, 3), _stack("C", C, 3)
     n, s, _ = A.shape

@@ -1,8 +1,11 @@
 """A controller: a control law, with either a target to design for or a gain."""
 
-from typing import Any
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
 
 from ..inputs.errors import PlacedError, at, quoted, suggestion
+from ..inputs.keywords import FileKeys, changed, keys_of
 from .controller_keys import TARGETS, ControllerKeys
 from .laws import LAWS
 
@@ -39,12 +42,58 @@ class Controller:
     | pd         | u = -F x + D dx/dt     | poles                                                  |
     | integral   | u = K z, dz/dt = y - v | beta                                                   |
 
-    >>> Controller(law="state", poles=[-1, -2])
-    Controller(state, poles)
+    Args:
+        law: One of those above.
+        gain: K, or F for the pd law, in place of a target. A leading axis stands for many gains, for `radius`.
+        derivative_gain: D, beside the `gain` of the pd law.
+        poles: Numbers, or text such as "-5±2j".
+        tolerance: The largest relative pole error of a solved design; 1e-6 if None.
+        method: "robust" or "frobenius" for the derivative law; "state" or "transformed" for the pd law.
+        horizon: The time span of a design for a plant that depends on t.
+        X: The free matrix of the pd law, as in `place_pd`.
+        S: [B, *], which chooses the left inverse of B in the pd law.
+        select: Which of several output gains to use: the "smallest", the most "robust", or an index from 0.
+        coefficients: The block coefficients to assign, as in `assign_blocks`.
+        solvents: Matrix roots that give those coefficients.
+        block_size: With `poles`, asks for block coefficients of this size.
+        vectors: With `poles`, the first block of each pole's eigenvector.
+        stabilize: True for any stabilising output gain, or "family" for one that suits the samples too.
+        beta: The size of Lunze's gain: a number, or "auto".
+        modes: How many modes Lunze's output law moves.
+        proportional: P of u = P y + K z, for the integral law.
+        frequencies: In rad/s, those that the integral law rejects; 0 is a step.
+
+    Example:
+        >>> import sweep
+        >>> sweep.Controller(law="state", poles=[-1, -2])
+        Controller(state, poles)
     """
 
-    def __init__(self, law: str | None = None, **keys: Any) -> None:
-        self._keys = read_controller({"law": law, **keys})
+    @keys_of("controller")
+    def __init__(
+        self,
+        law: Literal["state", "output", "derivative", "pd", "integral"] | None = None,
+        *,
+        gain: ArrayLike | FileKeys | None = None,
+        derivative_gain: ArrayLike | FileKeys | None = None,
+        poles: ArrayLike | None = None,
+        tolerance: float | None = None,
+        method: Literal["robust", "frobenius", "state", "transformed"] | None = None,
+        horizon: float | None = None,
+        X: ArrayLike | None = None,
+        S: ArrayLike | None = None,
+        select: Literal["smallest", "robust"] | int = "smallest",
+        coefficients: ArrayLike | None = None,
+        solvents: ArrayLike | None = None,
+        block_size: int | None = None,
+        vectors: ArrayLike | None = None,
+        stabilize: bool | Literal["family"] = False,
+        beta: float | Literal["auto"] | None = None,
+        modes: int | None = None,
+        proportional: ArrayLike | None = None,
+        frequencies: ArrayLike | None = None,
+    ) -> None:
+        self._keys = read_controller({"law": law, **changed(Controller.__init__, locals())})
 
     def __repr__(self) -> str:
         return f"Controller({self._keys.law}, {self._keys.target})"

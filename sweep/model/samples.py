@@ -1,17 +1,20 @@
 """The [samples] table: which points of the parameter space a study visits."""
 
 import math
+import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Annotated, Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import BeforeValidator, Field, PrivateAttr
 
 from ..inputs import csv_files, limits, mat_files
 from ..inputs.errors import InputError, PlacedError, at, in_file, quoted, suggestion
+from ..inputs.keywords import changed, keys_of
 from ..inputs.matrices import locate
 from ..inputs.schema import Count, Flag, Positive, Share, Table, Whole, Word, copied, to_whole
 from ..inputs.text_files import read_bytes
@@ -175,13 +178,46 @@ def _table(values: Any, names: list[str]) -> np.ndarray:
 class Samples:
     """Which parameter values to visit. The keywords are the keys of a study's [samples] table.
 
-    `method` is "random", "sobol" or "grid", with `count` or an `accuracy` at some `confidence`; `ball` draws
-    uniformly from the ball of that radius. Or list them in a `file`, or as `points`: an array or a dict of columns.
-    With `keep=False` only totals and maps are kept. A sample depends on nothing but `seed` and its index.
+    A sample depends on nothing but `seed` and its index.
+
+    Args:
+        method: How they are spread.
+        count: How many; 10,000 if None. For a grid, the total, or a list of the sides.
+        seed: Of the random or Sobol sequence.
+        keep: If False, only totals and maps are kept, and not each sample.
+        accuracy: In place of `count`: how close the share must be to the true probability.
+        confidence: Of `accuracy`, and of the interval in the summary.
+        ball: Draw uniformly from the 2-norm ball of this radius, in place of the parameters' distributions.
+        chunk: How many samples are made and stored at once. It changes no result.
+        file: A table or archive that lists the samples.
+        name: The variable of that archive that holds them.
+        decimal: The decimal mark of that table, where it is ambiguous.
+        points: The samples themselves: an array with a row for each, or columns by name.
+
+    Example:
+        >>> import sweep
+        >>> sweep.Samples(method="sobol", count=2**12)
+        Samples(sobol, count=4,096)
     """
 
-    def __init__(self, **keys: Any) -> None:
-        self._keys = SamplesKeys.read(keys, "samples")
+    @keys_of("samples")
+    def __init__(
+        self,
+        *,
+        method: Literal["random", "sobol", "grid"] = "random",
+        count: int | Sequence[int] | None = None,
+        seed: int = 0,
+        keep: bool = True,
+        accuracy: float | None = None,
+        confidence: float = 0.95,
+        ball: float | None = None,
+        chunk: int | None = None,
+        file: str | os.PathLike[str] | None = None,
+        name: str | None = None,
+        decimal: Literal[".", ","] | None = None,
+        points: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    ) -> None:
+        self._keys = SamplesKeys.read(changed(Samples.__init__, locals()), "samples")
 
     def __repr__(self) -> str:
         keys = self._keys

@@ -2,12 +2,25 @@
 
 import math
 from collections.abc import Callable, Mapping
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
+
+from ..model.summaries import (
+    Bounds,
+    ControllerSummary,
+    GainFields,
+    RadiusSummary,
+    RefineSummary,
+    Rows,
+    SimulateSummary,
+    SolvabilitySummary,
+    SweepFields,
+    TuneSummary,
+    VerifySummary,
+)
 
 Summary = Mapping[str, Any]
+"""Of any table."""
 _ROWS = 12
-_GAIN_LETTERS = {"gain": "K", "derivative_gain": "D", "proportional": "P"}
 
 
 class Grid(NamedTuple):
@@ -50,19 +63,21 @@ def _pole(real: float | None, imaginary: float | None) -> str:
     return number(real) + (f" ± {number(imaginary)}j" if imaginary else "")
 
 
-def _gain_grids(summary: Summary) -> list[Grid]:
-    grids = []
-    for name, letter in _GAIN_LETTERS.items():
-        if (gain := summary.get(name)) is not None and not isinstance(gain[0][0], list) and len(gain[0]) <= 2 * _ROWS:
-            letter = "F" if name == "gain" and "derivative_gain" in summary else letter
-            at_start = "(0)" if "horizon" in summary else ""
-            grids.append(
-                Grid(f"{letter}{at_start} in {summary['equation']}", [], [[number(x, 6) for x in row] for row in gain])
-            )
-    return grids
+def _gain_grids(s: GainFields) -> list[Grid]:
+    gains = {
+        "F" if "derivative_gain" in s else "K": s.get("gain"),
+        "D": s.get("derivative_gain"),
+        "P": s.get("proportional"),
+    }
+    at_start = "(0)" if "horizon" in s else ""
+    return [
+        Grid(f"{letter}{at_start} in {s['equation']}", [], [[number(x, 6) for x in row] for row in gain])
+        for letter, gain in gains.items()
+        if gain is not None and not isinstance(gain[0][0], list) and len(gain[0]) <= 2 * _ROWS
+    ]
 
 
-def _bracket(summary: Summary) -> str:
+def _bracket(summary: Bounds) -> str:
     lower, upper = summary["lower"], summary["upper"]
     if upper == 0:
         return "0"
@@ -75,7 +90,7 @@ def _bracket(summary: Summary) -> str:
     )
 
 
-def _controller(s: Summary) -> Answer:
+def _controller(s: ControllerSummary) -> Answer:
     facts = [("law", f"{s['law']}: {s['equation']}")]
     if s["status"] is None:
         endings = {True: ", and the nominal loop is stable.", False: ", and the nominal loop is not stable.", None: "."}
@@ -88,8 +103,8 @@ def _controller(s: Summary) -> Answer:
         unlimited = "any value" if s["status"] == "solved" else "none"
         top = unlimited if s["beta_max"] is None else _directed(s["beta_max"], math.floor)
         facts.append(("β", f"{number(s['beta'])}, certified up to {top}"))
-    elif s.get("error") is not None:
-        facts.append(("abscissa" if s["error"] < 0 else "error", number(s["error"], 2)))
+    elif (error := s.get("error")) is not None:
+        facts.append(("abscissa" if error < 0 else "error", number(error, 2)))
     if poles := [_pole(*pole) for pole in s.get("poles", []) if (pole[1] or 0) >= 0]:
         facts.append(("poles", ", ".join(poles[:_ROWS]) + (", ..." if len(poles) > _ROWS else "")))
     grids = _gain_grids(s)
@@ -105,7 +120,7 @@ def _controller(s: Summary) -> Answer:
     return Answer("Controller", sentence, facts, grids, s["warnings"])
 
 
-def _intervals(intervals: list[list[float | None]]) -> str:
+def _intervals(intervals: Rows) -> str:
     ends = [
         (_directed(low, math.ceil) if low else "0", "∞" if high is None else _directed(high, math.floor))
         for low, high in intervals
@@ -113,7 +128,7 @@ def _intervals(intervals: list[list[float | None]]) -> str:
     return " and ".join(f"({low}, {high})" for low, high in ends[:_ROWS]) or "none"
 
 
-def _tune(s: Summary) -> Answer:
+def _tune(s: TuneSummary) -> Answer:
     facts = [
         ("certified β", _intervals(s["certified_intervals"])),
         ("really stable", _intervals(s["stable_intervals"])),
@@ -126,7 +141,7 @@ def _tune(s: Summary) -> Answer:
     return Answer("Tuning", sentence, facts, _gain_grids(s), s.get("warnings", []))
 
 
-def _refine(s: Summary) -> Answer:
+def _refine(s: RefineSummary) -> Answer:
     before, after = s["before"], s["after"]
     rows = [["radius", _bracket(before), _bracket(after)]]
     if "share" in before:
@@ -150,7 +165,7 @@ def _refine(s: Summary) -> Answer:
     )
 
 
-def _radius_sentence(s: Summary) -> str:
+def _radius_sentence(s: RadiusSummary) -> str:
     subject = "The robust radius is"
     if "controllers" in s:
         subject = f"The best of {s['controllers']:,} gains, number {s['best']}, has a robust radius"
@@ -165,19 +180,19 @@ def _radius_sentence(s: Summary) -> str:
     return f"{subject} {_bracket(s)}{endings[s['status']]}"
 
 
-def _parameter_grid(s: Summary) -> Grid:
-    rows = []
-    for name in sorted(s["importance"], key=s["importance"].get, reverse=True)[:_ROWS]:
+def _parameter_grid(s: RadiusSummary) -> Grid:
+    rows, witness = [], s["witness"] or {}
+    for name in sorted(s["importance"], key=s["importance"].__getitem__, reverse=True)[:_ROWS]:
         alone = [number(x, absent="-") for x in s["alone"][name]]
-        rows.append([name, number(s["witness"][name], 5), f"{s['importance'][name]:.0%}", *alone])
+        rows.append([name, number(witness[name], 5), f"{s['importance'][name]:.0%}", *alone])
     return Grid(
         "What each parameter does", ["parameter", "at witness", "share", "alone, fails below", "or above"], rows
     )
 
 
-def _radius(s: Summary) -> Answer:
+def _radius(s: RadiusSummary) -> Answer:
     facts = [("distance", f"the {'2' if s['norm'] == 2 else 'max'}-norm of (θ - nominal) / scale")]
-    if s["witness"] is not None:
+    if s["witness"] is not None and s["cause"]:
         event = {
             "unstable": f"a pole crosses at frequency {number(s['frequency'])}",
             "undefined": "the plant is undefined",
@@ -195,11 +210,11 @@ def _radius(s: Summary) -> Answer:
     return Answer("Robust radius", _radius_sentence(s), facts, [_parameter_grid(s)] if "importance" in s else [], [])
 
 
-def _sweep(title: str, claim: str, success: str, s: Summary) -> Answer:
-    sentence = f"{claim} at {s[success]:,} of {s['samples']:,} samples ({percent(s['probability'])})."
+def _sweep(title: str, claim: str, success: str, successes: int, s: SweepFields) -> Answer:
+    sentence = f"{claim} at {successes:,} of {s['samples']:,} samples ({percent(s['probability'])})."
     facts = [(name.replace("_", " "), f"{n:,}") for name, n in s["counts"].items() if n and name != success]
     grids, warnings = [], []
-    if s["interval"]:
+    if s["interval"] and s["confidence"]:
         ends = " to ".join(map(percent, s["interval"], (math.floor, math.ceil)))
         facts.append((f"{100 * s['confidence']:g}% interval", f"{ends} ({s['method']} samples)"))
     if s["drivers"]:
@@ -225,7 +240,15 @@ def _sweep(title: str, claim: str, success: str, s: Summary) -> Answer:
     return Answer(title, sentence, facts, grids, warnings)
 
 
-def _simulate(s: Summary) -> Answer:
+def _verify(s: VerifySummary) -> Answer:
+    return _sweep("Verification", "The loop is stable", "stable", s["stable"], s)
+
+
+def _solvability(s: SolvabilitySummary) -> Answer:
+    return _sweep("Solvability", "A new design succeeds", "solved", s["solved"], s)
+
+
+def _simulate(s: SimulateSummary) -> Answer:
     signals = list(next(iter(s["peaks"].values())))[-_ROWS:]
     rows = [[signal, *(number(peaks[signal], absent="∞") for peaks in s["peaks"].values())] for signal in signals]
     sentence = f"The nominal loop and {s['samples']:,} samples were simulated up to t = {number(s['duration'])}."
@@ -234,13 +257,13 @@ def _simulate(s: Summary) -> Answer:
     )
 
 
-ANSWERS: dict[str, Callable[[Summary], Answer]] = {
+ANSWERS: dict[str, Callable[[Any], Answer]] = {
     "controller": _controller,
     "tune": _tune,
     "refine": _refine,
     "radius": _radius,
-    "verify": partial(_sweep, "Verification", "The loop is stable", "stable"),
-    "solvability": partial(_sweep, "Solvability", "A new design succeeds", "solved"),
+    "verify": _verify,
+    "solvability": _solvability,
     "simulate": _simulate,
 }
 
@@ -268,5 +291,5 @@ def gain_in_force(summaries: Mapping[str, Summary]) -> Answer | None:
     for name in ("refine", "tune"):
         if (summary := summaries.get(name)) and summary["gain"] is not None:
             sentence = f"The {summaries['controller']['law']} law {summary['equation']}, with the gain from [{name}]."
-            return Answer("Law and gain", sentence, [], _gain_grids(summary), [])
+            return Answer("Law and gain", sentence, [], _gain_grids(cast(GainFields, summary)), [])
     return None

@@ -7,13 +7,13 @@ import xarray as xr
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-from .answers import Summary
+from ..model.summaries import BracketFields, RadiusSummary, RefineSummary
 from .style import BLUE, GREY, OUTCOMES, RED, YELLOW, legend_below, names_of, panels, swatches
 
 _VERDICTS = ("unstable", "stable", "invalid")
 
 
-def _slice(axes: Any, data: xr.Dataset, which: int, bracket: Summary, norm: Any) -> list[Any]:
+def _slice(axes: Any, data: xr.Dataset, which: int, bracket: BracketFields, norm: Any) -> list[Any]:
     """Draw one loop's stable set, in the user's units where it can. Returns the legend's entries."""
     plane, axis, verdicts = data["slice_plane"].values, data["slice_axis"].values, data["slice_verdict"].values[which]
     nominal, scale = data["nominal"].values, data["scale"].values
@@ -84,7 +84,7 @@ def _design_points(axes: Any, data: xr.Dataset) -> None:
     axes.set(xlabel=names[0], title="each sample as the design point")
 
 
-def plot_radius(summary: Summary, data: xr.Dataset) -> Figure:
+def plot_radius(summary: RadiusSummary, data: xr.Dataset) -> Figure:
     figure, (first, *second) = panels(1 + ("sample_lower" in data), size=(4.8, 4.4))
     if "controllers" in summary:
         lower, upper = data["lower"].values, data["upper"].values
@@ -101,7 +101,7 @@ def plot_radius(summary: Summary, data: xr.Dataset) -> Figure:
     return figure
 
 
-def plot_refine(summary: Summary, data: xr.Dataset) -> Figure:
+def plot_refine(summary: RefineSummary, data: xr.Dataset) -> Figure:
     figure, (course, *sets) = panels(3, 3, (3.8, 3.9))
     progress, steps = data["progress"].values, np.arange(data.sizes["step"])
     known = np.isfinite(progress).any(1)
@@ -118,8 +118,8 @@ def plot_refine(summary: Summary, data: xr.Dataset) -> Figure:
     }
     course.set(xlabel="step", ylabel=label[summary["objective"]], title="every start, and the best")
     handles: dict[str, Any] = {}
-    for i, (axes, name) in enumerate(zip(sets, ("before", "after"))):
-        handles |= {handle.get_label(): handle for handle in _slice(axes, data, i, summary[name], summary["norm"])}
+    for i, (axes, name, bracket) in enumerate(zip(sets, ("before", "after"), (summary["before"], summary["after"]))):
+        handles |= {handle.get_label(): handle for handle in _slice(axes, data, i, bracket, summary["norm"])}
         axes.set_title(name)
     legend_below(figure, list(handles.values()))
     return figure

@@ -13,7 +13,7 @@ from sweep_kernels import Status
 from ..inputs.errors import InputError, quoted, suggestion
 from ..streaming.datasets import zarr_settings
 from ..streaming.files import partial_beside, save_arrays
-from ..streaming.store import Outcome
+from ..streaming.outcome import Outcome
 from .receipts import replace_export
 
 _ROWS_AT_ONCE = 50_000

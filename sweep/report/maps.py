@@ -7,7 +7,8 @@ import xarray as xr
 from matplotlib import colors, ticker
 from matplotlib.figure import Figure
 
-from .answers import Summary, percent
+from ..model.summaries import SweepFields
+from .answers import percent
 from .style import BLUE, OUTCOMES, legend_below, names_of, panels, swatches, wide_range
 
 _QUANTITIES = {
@@ -76,7 +77,7 @@ def _one_or_two(title: str, data: xr.Dataset) -> Figure:
     return figure
 
 
-def _pairs(title: str, summary: Summary, data: xr.Dataset) -> Figure:
+def _pairs(title: str, summary: SweepFields, data: xr.Dataset) -> Figure:
     names = list(map(str, data["parameter"].values))
     ranked = [names.index(driver["parameter"]) for driver in summary["drivers"]]
     chosen = set([*ranked, *(j for j in range(len(names)) if j not in ranked)][:_MAPPED_PARAMETERS])
@@ -104,7 +105,7 @@ def _pairs(title: str, summary: Summary, data: xr.Dataset) -> Figure:
     return figure
 
 
-def plot_sweep(summary: Summary, data: xr.Dataset) -> Figure:
+def plot_sweep(summary: SweepFields, data: xr.Dataset) -> Figure:
     success = "stable" if "stable" in summary else "solved"
     title = f"{success} at {percent(summary['probability'])} of {summary['samples']:,} samples"
     if "map_edges" not in data:

@@ -8,8 +8,9 @@ from typing import Any
 
 import jinja2
 
+from ..streaming.outcome import Outcome
 from ..streaming.record import REPORT
-from ..streaming.store import Outcome, Store
+from ..streaming.store import Store
 from .answers import ANSWERS, Answer, design_failed, gain_in_force, headline
 
 _SHOWN_CHARACTERS = 200_000
@@ -28,7 +29,7 @@ def _picture(store: Store, name: str, outcome: Outcome) -> bytes:
     if not store.is_as_written(file):
         from .plots import as_png, plot
 
-        store.publish(file, as_png(plot(name, *outcome)))
+        store.publish(file, as_png(plot(name, outcome.summary, outcome.data)))
     return (store.path / file).read_bytes()
 
 

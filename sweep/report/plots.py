@@ -3,6 +3,7 @@
 import io
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -11,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from ..model.summaries import ControllerSummary, SimulateSummary, TuneSummary
 from .answers import Summary
 from .balls import draw_brackets, plot_radius, plot_refine
 from .maps import plot_sweep
@@ -21,7 +23,7 @@ _EXPERIMENTS = 4
 _CURVES = 100
 
 
-def _controller(summary: Summary, data: xr.Dataset) -> Figure:
+def _controller(summary: ControllerSummary, data: xr.Dataset) -> Figure:
     figure, (axes,) = panels(1, size=(4.8, 3.0))
     if "schedule" in data:
         schedule = data["schedule"].values
@@ -52,7 +54,7 @@ def _controller(summary: Summary, data: xr.Dataset) -> Figure:
     return figure
 
 
-def _tune(summary: Summary, data: xr.Dataset) -> Figure:
+def _tune(summary: TuneSummary, data: xr.Dataset) -> Figure:
     if "beta" not in data:
         figure, (axes,) = panels(1)
         axes.set(xlabel="β", ylabel="test value", title="the method does not apply")
@@ -71,8 +73,8 @@ def _tune(summary: Summary, data: xr.Dataset) -> Figure:
     for axes in radius:
         draw_brackets(axes, beta, data["lower"].values, data["upper"].values)
     for axes in (test, share, decay, *radius):
-        for key, alpha in (("stable_intervals", 0.15), ("certified_intervals", 0.3)):
-            for low, high in summary[key]:
+        for intervals, alpha in ((summary["stable_intervals"], 0.15), (summary["certified_intervals"], 0.3)):
+            for low, high in intervals:
                 axes.axvspan(max(low, beta[0] / 2), high or 2 * beta[-1], color=SKY, alpha=alpha, linewidth=0)
         axes.set(xlabel="β", xscale="log", xlim=beta[[0, -1]])
         if summary["beta"]:
@@ -85,7 +87,7 @@ def _tune(summary: Summary, data: xr.Dataset) -> Figure:
     return figure
 
 
-def _simulate(summary: Summary, data: xr.Dataset) -> Figure:
+def _simulate(summary: SimulateSummary, data: xr.Dataset) -> Figure:
     names = list(map(str, data["signal"].values))
     signals = [i for kind in "yu" for i in [i for i, name in enumerate(names) if name[0] == kind][:_SIGNALS]]
     experiments = list(map(str, data["experiment"].values))[:_EXPERIMENTS]
@@ -115,7 +117,7 @@ def _simulate(summary: Summary, data: xr.Dataset) -> Figure:
     return figure
 
 
-_PLOTS: dict[str, Callable[[Summary, xr.Dataset], Figure]] = {
+_PLOTS: dict[str, Callable[[Any, xr.Dataset], Figure]] = {
     "controller": _controller,
     "tune": _tune,
     "refine": plot_refine,

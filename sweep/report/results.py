@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from ..streaming.datasets import DamagedError
+from ..streaming.outcome import Outcome
 from ..streaming.record import RECORD
-from ..streaming.store import Outcome, Store
+from ..streaming.store import Store
 from .answers import ANSWERS, Answer
 from .page import fragment
 from .terminal import as_text
@@ -29,7 +30,17 @@ def read_outcomes(folder: Path) -> dict[str, Outcome]:
 
 
 class Result:
-    """The result of one study. Printed, or shown in a notebook, it reads as an answer."""
+    """The result of one study. Printed, or shown in a notebook, it reads as an answer.
+
+    Attributes:
+        summary: The answer, as a dict of plain values.
+        data: The arrays behind it, as an xarray dataset.
+
+    Example:
+        >>> import sweep
+        >>> sweep.verify(sweep.Plant(A=-1)).summary["probability"]
+        1.0
+    """
 
     def __init__(self, name: str, outcome: Outcome) -> None:
         self._name, self._outcome = name, outcome
@@ -48,7 +59,7 @@ class Result:
         """A new matplotlib figure. It is not registered with pyplot: call its `savefig`, or display it."""
         from .plots import plot
 
-        return plot(self._name, *self._outcome)
+        return plot(self._name, self.summary, self.data)
 
     def _answer(self) -> Answer:
         return ANSWERS[self._name](self.summary)
@@ -61,7 +72,13 @@ class Result:
 
 
 class Results(Mapping[str, Result]):
-    """The results of a study's tables, by name and in running order."""
+    """The results of a study's tables, by name and in running order.
+
+    Example:
+        >>> import sweep
+        >>> sweep.run({"plant": {"A": -1}, "verify": {}})["verify"].summary["stable"]
+        1
+    """
 
     def __init__(self, outcomes: Mapping[str, Outcome]) -> None:
         self._results = {name: Result(name, outcome) for name, outcome in outcomes.items()}

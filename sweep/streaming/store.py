@@ -6,9 +6,7 @@ import shutil
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import xarray as xr
+from typing import Any
 
 from ..inputs.errors import InputError
 from .datasets import (
@@ -22,6 +20,7 @@ from .datasets import (
     write_dataset,
 )
 from .files import digest, file_digest, set_aside, write_whole
+from .outcome import Outcome
 from .record import (
     DATA,
     FORMAT,
@@ -38,13 +37,6 @@ from .record import (
 from .unchecked_runs import open_unchecked
 
 Warn = Callable[[str], None]
-
-
-class Outcome(NamedTuple):
-    """What one table of a study found. Plots and reports are made from this alone."""
-
-    summary: dict[str, Any]
-    data: xr.Dataset
 
 
 def _gains_digest(summary: Mapping[str, Any]) -> str:

@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-import xarray as xr
 
 from ..analysis.verdict.verifier import Verifier
 from ..model.laws import equation
 from ..model.study import Study
+from ..model.summaries import GainFields
 from ..runtime.devices import Runner
+from ..streaming.outcome import Arrays
 from ..streaming.sampling import Sampler, make_sampler
 from ..streaming.sinks import DiskSink, MemorySink
 from ..streaming.store import Store
@@ -39,20 +40,21 @@ class Context:
     def reporter(self, label: str) -> Callable[[float], None]:
         return lambda share: self.runner.progress(label, min(share, 1.0), 1.0)
 
-    def describe_gains(self, gains: dict[str, Any] | None) -> dict[str, Any]:
+    def describe_gains(self, gains: dict[str, Any] | None) -> GainFields:
         """The fields of a summary that give a gain. Its equation always goes with it."""
         if self.controller is None:
             return {}
-        return {"equation": equation(self.controller)} | {name: gains and gains[name] for name in self.loop.gain_shapes}
+        given = {name: gains and gains[name] for name in self.loop.gain_shapes}
+        return cast(GainFields, {"equation": equation(self.controller)} | given)
 
-    def dataset(self, variables: dict[str, Any], **coordinates: Any) -> xr.Dataset:
+    def dataset(self, variables: dict[str, Any], **coordinates: Any) -> Arrays:
         family, region = self.family, self.loop.region
         common = {"nominal": ("parameter", family.nominal), "scale": ("parameter", family.scale)}
         attributes: dict[str, Any] = {"decay": region.decay, "damping": region.damping, "dt": region.dt or 0.0}
         attributes |= {} if self.controller is None else {"equation": equation(self.controller)}
-        return xr.Dataset(common | variables, {"parameter": np.array(family.names, str), **coordinates}, attributes)
+        return Arrays(common | variables, {"parameter": np.array(family.names, str), **coordinates}, attributes)
 
-    def named(self, theta: np.ndarray) -> dict[str, float]:
+    def named(self, theta: np.ndarray) -> dict[str, Any]:
         return dict(zip(self.family.names, theta.tolist()))
 
 

@@ -1,7 +1,7 @@
 """[controller]: the design at the nominal point."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Final
 
 import jax
 import numpy as np
@@ -20,12 +20,14 @@ from ..analysis.radius.balls import Balls
 from ..analysis.radius.bracket import bracket
 from ..inputs.errors import PlacedError, at
 from ..model.study import BallKeys
+from ..model.summaries import ControllerSummary, DesignFields, Listing
 from ..runtime.kernel import take
 from ..runtime.pacing import Stopwatch
-from ..streaming.store import Outcome
+from ..streaming.outcome import Arrays
 from .context import Context, gain_variables, pole_pairs
 
 _FAMILY_SAMPLES = 4096
+_FIGURES: Final = ("error", "conditioning", "beta", "beta_max", "rank")
 
 
 def _for_family(context: Context) -> Design:
@@ -37,11 +39,11 @@ def _for_family(context: Context) -> Design:
     return stabilize_family({name: X[finite] for name, X in plants.items()})
 
 
-def _select(context: Context, design: Design) -> tuple[Design, dict[str, Any]]:
+def _select(context: Context, design: Design) -> tuple[Design, Listing]:
     """One of several output gains, and the summary's list of them all."""
     assert context.controller is not None
     select, gains = context.controller.select, design.gains[: design.count]
-    listed: dict[str, Any] = {"gains": gains, "complete": design.complete}
+    listed: Listing = {"gains": gains, "complete": design.complete}
     if isinstance(select, int) and select >= len(gains):
         raise PlacedError("select", f"it is {select}, but there are only {len(gains)} gains, counted from 0.")
     if context.family.parameters and len(gains) > 1 and (select == "robust" or "radius" in context.study.stages):
@@ -53,7 +55,7 @@ def _select(context: Context, design: Design) -> tuple[Design, dict[str, Any]]:
         if found.interrupted:
             raise KeyboardInterrupt
         order = np.argsort(-found.assured, kind="stable")
-        listed["ranking"] = [{"index": i, "lower": found.lower[i], "upper": found.upper[i]} for i in order]
+        listed["ranking"] = [{"index": i, "lower": found.lower[i], "upper": found.upper[i]} for i in order.tolist()]
         select = order[0] if select == "robust" else select
     index = 0 if isinstance(select, str) else select
     return replace(design, gain=gains[index]), listed | {"selected": index}
@@ -72,48 +74,47 @@ def fragility_warnings(context: Context, gains: dict[str, np.ndarray]) -> list[s
     return [FRAGILITY_WARNINGS[found]] if found else []
 
 
-def run(context: Context, _: None) -> Outcome:
+def _design(context: Context) -> tuple[Design, DesignFields, dict[str, Any]]:
+    """The nominal design, its fields of the summary, and the variables of a gain that varies with time."""
+    assert context.controller is not None
+    designing, fields, schedule = Designing(context.loop), DesignFields(), {}
+    designing.prepare()
+    if context.controller.stabilize == "family":
+        design = _for_family(context)
+    else:
+        design = take(designing.batched(None)(context.family.nominal[None]), 0)
+    if context.family.time_varying:
+        schedule = {"schedule": (("time", "input", "column"), design.gain), "time": ("time", designing.times)}
+        fields["horizon"] = designing.times[-1]
+        worst = {name: getattr(design, name).max() for name in ("error", "conditioning", "fragility")}
+        design = replace(take(design, 0), **worst)
+    if design.count:
+        design, listed = _select(context, design)
+        fields = {**fields, **listed}
+    fields["reason"] = reasons(design)[0][1]
+    for name in _FIGURES:
+        if (value := getattr(design, name)) is not None:
+            fields[name] = value
+    return design, fields, schedule
+
+
+def run(context: Context, _: None) -> tuple[ControllerSummary, Arrays]:
     keys, family = context.controller, context.family
     assert keys is not None
-    summary: dict[str, Any] = {"status": None, "warnings": []}
+    gains, status, warnings, fields = dict(context.gains), None, [], DesignFields()
     variables: dict[str, Any] = {}
-    coordinates, gains = {}, dict(context.gains)
     if keys.target != "gain":
-        designing = Designing(context.loop)
-        designing.prepare()
         with at("controller"):
-            if keys.stabilize == "family":
-                design = _for_family(context)
-            else:
-                design = take(designing.batched(None)(family.nominal[None]), 0)
-            warnings = design_warnings(design)
-            if family.time_varying:
-                variables, coordinates = (
-                    {"schedule": (("time", "input", "column"), design.gain)},
-                    {"time": designing.times},
-                )
-                summary["horizon"] = designing.times[-1]
-                design = replace(
-                    jax.tree.map(lambda x: x[0], design),
-                    error=design.error.max(),
-                    conditioning=design.conditioning.max(),
-                )
-            if design.count:
-                design, listed = _select(context, design)
-                summary |= listed
-        gains = gains_of(design, gains)
-        summary |= {"status": Status(design.status).name, "reason": reasons(design)[0][1], "warnings": warnings}
-        summary |= {
-            name: value
-            for name in ("error", "conditioning", "beta", "beta_max", "rank")
-            if (value := getattr(design, name)) is not None
-        }
-
+            design, fields, variables = _design(context)
+        gains, status, warnings = gains_of(design, gains), Status(design.status).name, design_warnings(design)
     exists, single = all(np.isfinite(K).all() for K in gains.values()), gains["gain"].ndim == 2
+    described = context.describe_gains(gains if exists else None)
+    summary: ControllerSummary = {"law": keys.law, **described, "status": status, "warnings": warnings, **fields}
+
     if exists and single and not family.time_varying:
         point = family.nominal[None]
         poles, verdict = context.verifier.poles(point, gains)[0], context.verifier.careful(point, gains)[0]
-        summary |= {"poles": pole_pairs(poles), "stable": verdict == Verdict.stable}
+        summary["poles"], summary["stable"] = pole_pairs(poles), verdict == Verdict.stable
         variables["poles"] = ("pole", "part"), np.array(summary["poles"])
         summary["warnings"] = fragility_warnings(context, gains)
         if verdict != Verdict.stable:
@@ -121,5 +122,4 @@ def run(context: Context, _: None) -> Outcome:
             summary["warnings"].append(f"The nominal loop {trouble}.")
     if context.loop.dt and keys.poles is not None and (abs(keys.poles) >= 1).any():
         summary["warnings"].append("A discrete plant needs poles inside the unit circle. For a pole s, give exp(s dt).")
-    summary = {"law": keys.law} | context.describe_gains(gains if exists else None) | summary
-    return Outcome(summary, context.dataset(variables | gain_variables(gains), **coordinates))
+    return summary, context.dataset(variables | gain_variables(gains))

@@ -10,9 +10,10 @@ from sweep_kernels.tracing.precision import float64
 
 from ..model.study import Study
 from ..runtime.devices import Runner
+from ..streaming.outcome import Outcome
 from ..streaming.record import ORDER, plain
 from ..streaming.sinks import ChunkDiffersError
-from ..streaming.store import Outcome, Store
+from ..streaming.store import Store
 from .context import Context
 
 _SET_THE_GAIN = ("controller", "tune", "refine")

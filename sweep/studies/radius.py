@@ -13,8 +13,9 @@ from ..analysis.radius.balls import Balls
 from ..analysis.radius.bracket import Bracket, bracket
 from ..analysis.radius.witness import shells
 from ..model.study import RadiusKeys
+from ..model.summaries import BracketFields, DesignPoints, RadiusSummary
 from ..runtime.pacing import Stopwatch, for_at_most, leading_part, with_grace
-from ..streaming.store import Outcome
+from ..streaming.outcome import Arrays
 from .context import Context, gain_variables
 
 _SLICE_POINTS, _COARSE_SLICE = 161, 5
@@ -101,7 +102,7 @@ def slice_extent(found: Bracket, limit: float) -> float:
     return 1.6 * known.max() if len(known) else min(limit, 3.0)
 
 
-def describe(context: Context, balls: Balls, found: Bracket, i: int) -> dict[str, Any]:
+def describe(context: Context, balls: Balls, found: Bracket, i: int) -> BracketFields:
     """The fields of a summary for one of the loops."""
     witness = balls.at(np.array(i), found.delta[i])[0]
     return {
@@ -133,7 +134,7 @@ def _variables(
     return variables
 
 
-def _at_samples(context: Context, keys: RadiusKeys, seconds: float) -> tuple[dict[str, Any], dict[str, Any], bool]:
+def _at_samples(context: Context, keys: RadiusKeys, seconds: float) -> tuple[DesignPoints, dict[str, Any], bool]:
     """Each sample as the design point: a new gain, and the radius about that sample."""
     theta, watch = context.sampler.fewer(keys.at_samples or 1).all_points(), Stopwatch()
     designer = Designing(context.loop).batched(context.runner.device)
@@ -141,7 +142,7 @@ def _at_samples(context: Context, keys: RadiusKeys, seconds: float) -> tuple[dic
     design = jax.tree.map(lambda *parts: np.concatenate(parts), *designs)
     theta = theta[: len(design.ok)]
     variables = {"theta": (("sample", "parameter"), theta), "ok": ("sample", design.ok)}
-    summary = {"samples": len(theta), "solved": design.ok.sum()}
+    summary: DesignPoints = {"samples": len(theta), "solved": design.ok.sum()}
     if not design.ok.any():
         return summary, variables, False
     gains = {
@@ -150,27 +151,30 @@ def _at_samples(context: Context, keys: RadiusKeys, seconds: float) -> tuple[dic
     balls = Balls(context.verifier, keys.norm, gains, theta[design.ok])
     found = bracket(balls, keys, context.reporter("radius at each sample"), seconds - watch.seconds)
     best = int(np.argmax(found.assured))
-    summary |= {
-        "closed": (found.status == "closed").sum(),
-        "best": {"theta": context.named(theta[design.ok][best])} | describe(context, balls, found, best),
-    }
+    summary["closed"] = (found.status == "closed").sum()
+    summary["best"] = {"theta": context.named(theta[design.ok][best]), **describe(context, balls, found, best)}
     return summary, variables | _variables(balls, found, ("sample",), design.ok, "sample_"), found.interrupted
 
 
-def run(context: Context, keys: RadiusKeys) -> Outcome:
+def run(context: Context, keys: RadiusKeys) -> tuple[RadiusSummary, Arrays]:
     budget = keys.budget - context.spent_on_ranking
     with with_grace(budget):
         return _run(context, keys, budget)
 
 
-def _run(context: Context, keys: RadiusKeys, budget: float) -> Outcome:
+def _run(context: Context, keys: RadiusKeys, budget: float) -> tuple[RadiusSummary, Arrays]:
     balls, watch = Balls(context.verifier, keys.norm, context.gains), Stopwatch()
     many = any(gain.ndim == 3 for gain in context.gains.values())
     found = bracket(balls, keys, context.reporter("radius"), budget / 2 if keys.at_samples else budget)
     best, interrupted = int(np.argmax(found.assured)), found.interrupted
-    summary = describe(context, balls, found, best)
-    summary |= {"norm": keys.norm, "limit": keys.limit, "boxes": found.boxes, "obstacle": found.obstacle}
-    summary |= context.describe_gains({name: gain[best] for name, gain in balls.gains.items()})
+    summary: RadiusSummary = {
+        **describe(context, balls, found, best),
+        "norm": keys.norm,
+        "limit": keys.limit,
+        "boxes": found.boxes,
+        "obstacle": found.obstacle,
+        **context.describe_gains({name: gain[best] for name, gain in balls.gains.items()}),
+    }
     variables = _variables(balls, found, ("controller",) * many, np.ones(balls.count, bool)) | gain_variables(
         context.gains
     )
@@ -183,8 +187,10 @@ def _run(context: Context, keys: RadiusKeys, budget: float) -> Outcome:
         importance = np.zeros(balls.dimensions)
         if found.upper[0] > 0:
             importance, alone = _importance(balls, found), _alone(balls, keys.limit)
-            summary |= {"importance": context.named(importance), "alone": dict(zip(context.family.names, alone))}
+            summary["importance"], summary["alone"] = context.named(importance), context.named(alone)
         variables |= stable_slice(
             balls, plane_through(balls, found.delta[0], importance), slice_extent(found, keys.limit)
         )
-    return Outcome(summary | ({"interrupted": True} if interrupted else {}), context.dataset(variables))
+    if interrupted:
+        summary["interrupted"] = True
+    return summary, context.dataset(variables)

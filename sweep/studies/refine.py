@@ -19,8 +19,9 @@ from ..analysis.refine.objectives import RAYS, Objective, RadiusObjective, Sampl
 from ..analysis.refine.slopes import Slopes
 from ..inputs.errors import at
 from ..model.study import RefineKeys
+from ..model.summaries import BracketFields, Performance, RefineSummary
 from ..runtime.pacing import Stopwatch, for_at_most, leading_part, with_grace
-from ..streaming.store import Outcome
+from ..streaming.outcome import Arrays
 from .context import Context, gain_variables
 from .controller import fragility_warnings
 from .radius import describe, plane_through, slice_extent, stable_slice
@@ -94,16 +95,23 @@ def _at_samples(context: Context, theta: np.ndarray, gains: dict[str, np.ndarray
     return np.column_stack([context.verifier.verdicts(theta, gains) == Verdict.stable, decay])
 
 
-def _over_samples(rows: np.ndarray) -> dict[str, float]:
-    return {"share": rows[:, 0].mean(), "decay": np.fmin.reduce(rows[:, 1])}
+def _performance(bracket: BracketFields, rows: np.ndarray | None) -> Performance:
+    """`rows` are those of `_at_samples`, if there are any."""
+    if rows is None:
+        return {**bracket}
+    return {**bracket, "share": rows[:, 0].mean(), "decay": np.fmin.reduce(rows[:, 1])}
 
 
-def run(context: Context, keys: RefineKeys) -> Outcome:
+def _merit(performance: Performance, objective: str) -> tuple[Any, ...]:
+    return performance["share"] if objective == "share" else 0, performance["decay"]
+
+
+def run(context: Context, keys: RefineKeys) -> tuple[RefineSummary, Arrays]:
     with with_grace(keys.budget):
         return _run(context, keys)
 
 
-def _run(context: Context, keys: RefineKeys) -> Outcome:
+def _run(context: Context, keys: RefineKeys) -> tuple[RefineSummary, Arrays]:
     start, random, warnings, watch = dict(context.gains), np.random.default_rng(keys.seed), [], Stopwatch()
 
     def share(part: float) -> float:
@@ -142,14 +150,14 @@ def _run(context: Context, keys: RefineKeys) -> Outcome:
 
     result = space.gains(centre)
     with regardless():
-        sampled = [_over_samples(_at_samples(context, theta, K)) if len(theta) else {} for K in (start, result)]
+        sampled = [_at_samples(context, theta, K) if len(theta) else None for K in (start, result)]
     both = {name: np.stack([start[name], result[name]]) for name in start}
     balls, found = _certified(context, both, keys, "before and after", share(1))
-    before, after = (describe(context, balls, found, i) | sampled[i] for i in (0, 1))
+    before, after = (_performance(describe(context, balls, found, i), sampled[i]) for i in (0, 1))
     if keys.objective == "radius" or not len(theta):
         improved = found.assured[1] > found.assured[0] and not found.upper[1] < found.upper[0]
     else:
-        improved = (after[keys.objective], after["decay"]) > (before[keys.objective], before["decay"])
+        improved = _merit(after, keys.objective) > _merit(before, keys.objective)
     if not improved and not space.moved:
         result, after = start, before
     kept = int(result is not start)
@@ -158,10 +166,19 @@ def _run(context: Context, keys: RefineKeys) -> Outcome:
     shown = Balls(context.verifier, keys.norm, {name: np.stack([start[name], result[name]]) for name in start})
     variables = stable_slice(shown, plane, slice_extent(found, keys.limit)) | gain_variables(result)
     variables["progress"] = ("step", "start"), np.where(np.isfinite(history), history, np.nan)
-    summary = context.describe_gains(result) | {"before": before, "after": after, "improved": improved}
-    summary |= {"objective": keys.objective, "norm": keys.norm, "max_gain": space.bound.max(), "samples": len(theta)}
     if ascent.steps < keys.steps:
         warnings.append("The budget cut the ascent short. A larger one may give a better gain.")
     with regardless():
         warnings += fragility_warnings(context, result)
-    return Outcome(summary | {"warnings": warnings}, context.dataset(variables))
+    summary: RefineSummary = {
+        **context.describe_gains(result),
+        "before": before,
+        "after": after,
+        "improved": improved,
+        "objective": keys.objective,
+        "norm": keys.norm,
+        "max_gain": space.bound.max(),
+        "samples": len(theta),
+        "warnings": warnings,
+    }
+    return summary, context.dataset(variables)

@@ -14,9 +14,10 @@ from ..analysis.design.designing import Designing
 from ..inputs.errors import PlacedError
 from ..inputs.schema import fingerprint
 from ..model.study import SimulateKeys
+from ..model.summaries import SimulateSummary
 from ..runtime.kernel import Kernel
 from ..runtime.work import Work
-from ..streaming.store import Outcome
+from ..streaming.outcome import Arrays
 from .context import Context
 
 _TIME_CONSTANTS = 7.0
@@ -40,7 +41,7 @@ def _duration(context: Context, designing: Designing | None) -> float:
     return float(np.clip(duration, 20 * dt, 2000 * dt) if dt else duration)
 
 
-def run(context: Context, keys: SimulateKeys) -> Outcome:
+def run(context: Context, keys: SimulateKeys) -> tuple[SimulateSummary, Arrays]:
     family, loop, controller = context.family, context.loop, context.controller
     designing = Designing(loop) if family.time_varying and controller and controller.target != "gain" else None
     if keys.initial is not None and keys.initial.size != family.states:
@@ -109,12 +110,13 @@ def run(context: Context, keys: SimulateKeys) -> Outcome:
             failing = f"{(~stable).sum():,} of the simulated samples"
             warnings.append(f"The loop is unstable, or outside the region, at {failing}. The peaks include them.")
     peaks = np.fmax.reduce(abs(response), axis=(0, 1))
-    summary = {
+    summary: SimulateSummary = {
         "samples": len(theta) - 1,
         "duration": times[-1],
-        "initial": initial,
+        "initial": initial.tolist(),
         "peaks": {name: dict(zip(signals, column)) for name, column in zip(experiments, peaks.T)},
         "warnings": warnings,
+        **context.describe_gains(context.gains),
     }
     data = context.dataset(variables, time=times, signal=np.array(signals), experiment=np.array(experiments))
-    return Outcome(summary | context.describe_gains(context.gains), data)
+    return summary, data

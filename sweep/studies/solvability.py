@@ -14,8 +14,9 @@ from ..analysis.design.designing import Designing
 from ..analysis.design.families import left_open
 from ..model.laws import equation
 from ..model.study import SolvabilityKeys
+from ..model.summaries import SolvabilitySummary
 from ..runtime.work import Work
-from ..streaming.store import Outcome
+from ..streaming.outcome import Arrays
 from .context import Context
 from .sweeping import sweep_samples
 
@@ -72,16 +73,15 @@ class _Solve:
         return kept | {"status": found["outcome"], "ok": found["outcome"] == Status.solved.value}
 
 
-def run(context: Context, keys: SolvabilityKeys) -> Outcome:
+def run(context: Context, keys: SolvabilityKeys) -> tuple[SolvabilitySummary, Arrays]:
     designing, sampler = Designing(context.loop), context.sampler.fewer(keys.count or context.sampler.count)
     designing.prepare()
-    outcome, _ = sweep_samples(
+    common, data, _ = sweep_samples(
         context,
         "solvability",
         _Solve(designing),
         sampler,
         [status.name for status in Status],
     )
-    outcome.summary["counts"] = {name: count for name, count in outcome.summary["counts"].items() if count}
-    outcome.summary["equation"] = equation(designing.keys)
-    return outcome
+    solved, counts = common["counts"]["solved"], {name: count for name, count in common["counts"].items() if count}
+    return {**common, "solved": solved, "counts": counts, "equation": equation(designing.keys)}, data

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ..model.summaries import Driver, SweepFields
+from ..streaming.outcome import Arrays
 from ..streaming.sampling import Sampler
 from ..streaming.sinks import DIMENSIONS
-from ..streaming.store import Outcome
 from ..streaming.stream import Sweep, Task, run_sweep
 from ..streaming.tally import Bins, Tally
 from .context import Context
@@ -37,8 +38,8 @@ def _maps(bins: Bins, tally: Tally, quantities: Sequence[str]) -> dict[str, Any]
 
 def sweep_samples(
     context: Context, name: str, task: Task, sampler: Sampler, outcomes: Sequence[str]
-) -> tuple[Outcome, int]:
-    """The outcome with the common fields, and how many samples the host had to settle."""
+) -> tuple[SweepFields, Arrays, int]:
+    """The common fields, the arrays, and how many samples the host had to settle."""
     keys, sink = context.study.samples, context.sink(name)
     sweep = Sweep(task, sampler, keys.keep, keys.chunk)
     tally, bins = run_sweep(name, sweep, sink, context.runner), sweep.bins
@@ -50,7 +51,7 @@ def sweep_samples(
         interval = scrambled_interval(tally["scramblings"], sampler.count, keys.confidence)
 
     variables = {key: (("sample", *DIMENSIONS.get(key, ())), values) for key, values in sink.arrays().items()}
-    ranking = []
+    ranking: list[Driver] = []
     if bins.dimensions:
         variables |= _maps(bins, tally, task.quantities)
         scores = drivers(variables["map_counts"][1], bins.pairs, bins.dimensions)
@@ -62,13 +63,12 @@ def sweep_samples(
     indices, codes = tally["nearest"][:, 1:].astype(np.int64).T
     points = sampler.points(indices)
     distances = np.linalg.norm((points - context.family.nominal) / context.family.scale, axis=1)
-    summary = {
+    summary: SweepFields = {
         "samples": sampler.count,
-        outcomes[task.success]: successes,
         "counts": dict(zip(outcomes, totals.tolist())),
         "probability": successes / sampler.count,
-        "interval": interval,
-        "confidence": interval and keys.confidence,
+        "interval": None if interval is None else list(interval),
+        "confidence": None if interval is None else keys.confidence,
         "method": sampler.method,
         "drivers": ranking,
         "worst": [
@@ -76,4 +76,4 @@ def sweep_samples(
             for i, code, distance, point in zip(indices, codes, distances, points)
         ],
     }
-    return Outcome(summary, context.dataset(variables, outcome=np.array(outcomes))), int(tally["settled"][0])
+    return summary, context.dataset(variables, outcome=np.array(outcomes)), int(tally["settled"][0])

@@ -18,9 +18,10 @@ from ..analysis.radius.bracket import bracket
 from ..inputs.schema import fingerprint
 from ..model.laws import tuner
 from ..model.study import TuneKeys
+from ..model.summaries import TuneSummary
 from ..runtime.compiler import interpreted
 from ..runtime.pacing import Stopwatch, for_at_most, leading_part, with_grace
-from ..streaming.store import Outcome
+from ..streaming.outcome import Arrays
 from .context import Context, gain_variables
 
 _GRID = np.geomspace(1e-6, 1e4, 2048)
@@ -117,12 +118,12 @@ def _over_family(context: Context, theta: np.ndarray, K: np.ndarray, seconds: fl
     return stable == 1, decay
 
 
-def run(context: Context, keys: TuneKeys) -> Outcome:
+def run(context: Context, keys: TuneKeys) -> tuple[TuneSummary, Arrays]:
     with with_grace(keys.budget):
         return _run(context, keys)
 
 
-def _run(context: Context, keys: TuneKeys) -> Outcome:
+def _run(context: Context, keys: TuneKeys) -> tuple[TuneSummary, Arrays]:
     assert context.controller is not None
     family, verifier, tune = context.family, context.verifier, tuner(context.family, context.controller)
 
@@ -142,7 +143,7 @@ def _run(context: Context, keys: TuneKeys) -> Outcome:
     scanned = interpreted(key, scan, _GRID)
     with regardless():
         rate, obstacle, tests, all_gains = scanned(_GRID)
-    summary: dict[str, Any]
+    summary: TuneSummary
     if obstacle != Reason.checked:
         summary = {
             "beta": None,
@@ -150,10 +151,10 @@ def _run(context: Context, keys: TuneKeys) -> Outcome:
             "stable_intervals": [],
             "status": Status(obstacle // 10).name,
             "warnings": [],
+            "reason": Reason(obstacle).advice,
+            **context.describe_gains(None),
         }
-        return Outcome(
-            summary | {"reason": Reason(obstacle).advice} | context.describe_gains(None), context.dataset({})
-        )
+        return summary, context.dataset({})
 
     def at(betas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The test and the gain."""
@@ -205,18 +206,16 @@ def _run(context: Context, keys: TuneKeys) -> Outcome:
     reason = Reason.checked if usable.any() else Reason.unconfirmed if certified else Reason.no_beta
     gains = context.gains | {"gain": K[chosen]} if usable.any() else None
     summary = {
-        "beta": gains and candidates[chosen],
+        "beta": candidates[chosen] if gains else None,
         "certified_intervals": certified,
         "stable_intervals": stable,
         "beta_max": certified[-1][1] if certified else None,
         "status": Status(reason // 10).name,
         "reason": reason.advice,
         "samples": works.shape[1],
-        "share_stable": gains and share[chosen],
-        "worst_decay": gains and worst[chosen],
+        "share_stable": share[chosen] if gains else np.nan,
+        "worst_decay": worst[chosen] if gains else None,
         "warnings": [_CUT_SHORT] if cut_short else [],
+        **context.describe_gains(gains),
     }
-    return Outcome(
-        summary | context.describe_gains(gains),
-        context.dataset(variables | gain_variables(gains or {}), beta=candidates),
-    )
+    return summary, context.dataset(variables | gain_variables(gains or {}), beta=candidates)

@@ -11,9 +11,10 @@ from sweep_kernels.stability.verdict import Verdict
 from ..analysis.verdict.verifier import Verifier
 from ..model.laws import Gains
 from ..model.study import VerifyKeys
+from ..model.summaries import VerifySummary
 from ..runtime.guard import Comparison
 from ..runtime.work import Work
-from ..streaming.store import Outcome
+from ..streaming.outcome import Arrays
 from .context import Context
 from .sweeping import sweep_samples
 
@@ -55,14 +56,14 @@ class _Verify:
         }
 
 
-def run(context: Context, _: VerifyKeys) -> Outcome:
-    outcome, settled = sweep_samples(
+def run(context: Context, _: VerifyKeys) -> tuple[VerifySummary, Arrays]:
+    fields, data, settled = sweep_samples(
         context, "verify", _Verify(context.verifier, context.gains), context.sampler, _OUTCOMES
     )
-    summary = outcome.summary
-    if worst := summary["worst"]:
+    if worst := fields["worst"]:
         points = context.sampler.points(np.array([entry["sample"] for entry in worst]))
         for entry, excess in zip(worst, context.verifier.excess(points, context.gains)):
             entry["excess"] = excess
-    summary |= {"invalid": summary["counts"]["invalid"], "second_pass": settled} | context.describe_gains(context.gains)
-    return outcome
+    stable, invalid = fields["counts"]["stable"], fields["counts"]["invalid"]
+    gains = context.describe_gains(context.gains)
+    return {**fields, "stable": stable, "invalid": invalid, "second_pass": settled, **gains}, data

@@ -129,6 +129,22 @@ def assign_blocks(A: Matrix, B: Matrix, C: Matrix, coefficients: Array, *, toler
     `coefficients` holds G_1 ... G_n of s^n I + s^(n-1) G_1 + ... + G_n. A must be lower block Hessenberg, and C may
     read no block to the right of the first that B drives. The result's `similarity` S has S (A + B K C) = companion S,
     and its `rank` is n s^2 if every target can be assigned. Matrices may be complex.
+
+    Args:
+        A: (n, n).
+        B: (n, m); a vector is one column.
+        C: (p, n); a vector is one row.
+        coefficients: (blocks, s, s).
+        tolerance: The largest error of a solved design, relative to the largest pole.
+
+    Returns:
+        A `Design`, with `similarity` and `rank`.
+
+    Example:
+        >>> import jax, sweep_kernels
+        >>> with jax.enable_x64():
+        ...     sweep_kernels.assign_blocks([[1]], [[1]], [[1]], [[[3]]]).gain.round(9).tolist()
+        [[-4.0]]
     """
     n, s, _ = coefficients.shape
     if _block_count(A, s, "coefficients") != n:
@@ -191,7 +207,23 @@ class BlockRanks(NamedTuple):
 
 @kernel(A="nn", B="nm", C="pn", complex_allowed=_COMPLEX)
 def block_ranks(A: Matrix, B: Matrix, C: Matrix, *, block_size: int) -> BlockRanks:
-    """The rank test of `assign_blocks`, and its smaller forms for blocks that are multiples of the identity."""
+    """The rank test of `assign_blocks`, and its smaller forms for blocks that are multiples of the identity.
+
+    Args:
+        A: (n, n).
+        B: (n, m); a vector is one column.
+        C: (p, n); a vector is one row.
+        block_size: s, the side of a block.
+
+    Returns:
+        The ranks, as named fields.
+
+    Example:
+        >>> import jax, sweep_kernels
+        >>> with jax.enable_x64():
+        ...     int(sweep_kernels.block_ranks([[1]], [[1]], [[1]], block_size=1).rank)
+        1
+    """
     s = block_size
     n = _block_count(A, s, "block_size")
     A, B, C = (X.astype(jnp.result_type(A, B, C)) for X in (A, B, C))

@@ -189,5 +189,18 @@ def controllability(A: Matrix, B: Matrix) -> Controllability:
     Decided by an orthogonal staircase, not by the rank of [B, AB, ...]. A mode is fixed if it is so up to the rounding
     of each entry. Where float64 cannot tell, the kernel's `stabilizable` is False, and `sweep.controllability` goes on
     in exact arithmetic.
+
+    Args:
+        A: (n, n).
+        B: (n, m); a vector is one column.
+
+    Returns:
+        `order`, `fixed_poles` padded with NaN, and `stabilizable`.
+
+    Example:
+        >>> import jax, sweep_kernels
+        >>> with jax.enable_x64():
+        ...     int(sweep_kernels.controllability([[1, 0], [0, -2]], [1, 0]).order)
+        1
     """
     return controllability_and_doubt(A, B)[0]

@@ -60,6 +60,22 @@ def place_derivative(
     A must be nonsingular and no pole zero. The default method converts the gain of `place`. "frobenius" is the
     paper's construction: the poles go to the inputs in the order given, as many to each as its controllability
     index. It breaks down near a change of those indices. `fragility` warns of loops that no real actuator can close.
+
+    Args:
+        A: (n, n).
+        B: (n, m); a vector is one column.
+        poles: Real, or in conjugate pairs.
+        method: As above.
+        tolerance: The largest error of a solved design, relative to the largest pole.
+
+    Returns:
+        A `Design`, with `fragility`.
+
+    Example:
+        >>> import jax, sweep_kernels
+        >>> with jax.enable_x64():
+        ...     sweep_kernels.place_derivative([[-1]], [1], [-0.5]).gain.round(9).tolist()
+        [[1.0]]
     """
     if method not in ("robust", "frobenius"):
         raise InputError(f'method is {method!r}; it must be "robust" or "frobenius".')

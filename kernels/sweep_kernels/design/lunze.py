@@ -232,6 +232,25 @@ def tune_beta(
     `beta_max` is the largest beta that Lunze's test certifies, never overstated. `beta` defaults to one with room to
     spare: for integral control, half of that. With a `proportional` gain P the law is u = P y + K z, and it is the
     plant under P that must be stable. `error` is how far rounding leaves the slow poles from -beta.
+
+    Args:
+        A: (n, n).
+        B: (n, m); a vector is one column.
+        C: (p, n); a vector is one row.
+        D: (p, m); zero if None.
+        F: The dynamics of the controller; zero if None.
+        G: How the outputs drive it; the identity if None.
+        beta: A positive number, or None to have one chosen.
+        proportional: P, (m, p).
+
+    Returns:
+        A `Design`, with `beta`, `beta_max` and `test`.
+
+    Example:
+        >>> import jax, sweep_kernels
+        >>> with jax.enable_x64():
+        ...     sweep_kernels.tune_beta([[-1]], [1], [1], beta=0.25).gain.round(9).tolist()
+        [[-0.25]]
     """
     if (F is None) != (G is None):
         raise InputError("F and G go together: give both, or neither for integral control.")

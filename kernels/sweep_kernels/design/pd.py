@@ -53,6 +53,24 @@ def place_pd(
     rows of inv(S) for a given S = [B, *]. Poles are given as for `place`, so the pair need only be stabilisable.
     The default method converts the gain of `place`; "transformed" places the poles of the pair
     inv(I - B D) (A, B), as the paper does. `fragility` warns of loops that no real actuator can close.
+
+    Args:
+        A: (n, n).
+        B: (n, m); a vector is one column.
+        poles: Real, or in conjugate pairs.
+        X: (m, m), or a number.
+        S: (n, n).
+        method: As above.
+        tolerance: The largest error of a solved design, relative to the largest pole.
+
+    Returns:
+        A `Design`, with `derivative_gain` and `fragility`.
+
+    Example:
+        >>> import jax, sweep_kernels
+        >>> with jax.enable_x64():
+        ...     sweep_kernels.place_pd([[1]], [1], [-2]).gain.round(9).tolist()
+        [[2.0]]
     """
     if method not in ("state", "transformed"):
         raise InputError(f'method is {method!r}; it must be "state" or "transformed".')

@@ -20,6 +20,19 @@ class Design:
     """A gain and what is known about it. Batch axes lead every field; a field that a method lacks is None.
 
     Print it for the reason behind each status and what to try.
+
+    Attributes:
+        gain: NaN unless one was computed.
+        status: A `Status` code.
+        ok: Whether that is `solved`.
+        error: For placement, the distance of the poles from those wanted, relative to the largest.
+        conditioning: An estimate of how much the design amplifies relative errors in the plant.
+        equation: The control law, with its signs.
+
+    Example:
+        >>> import sweep
+        >>> sweep.place([[1]], [1], [-2]).equation
+        'u = -K x'
     """
 
     gain: Any

@@ -166,6 +166,23 @@ def stabilize(
 
     `error` is the closed loop's spectral abscissa. The search is local: `starts` runs of at most `evaluations` steps.
     The gain is a result of that search, not a smooth function of the plant, so its derivative is zero.
+
+    Args:
+        A: (n, n).
+        B: (n, m); a vector is one column.
+        C: (p, n); a vector is one row.
+        D: (p, m); zero if None.
+        starts: How many searches run side by side.
+        evaluations: The most steps of each.
+
+    Returns:
+        A `Design`.
+
+    Example:
+        >>> import jax, sweep_kernels
+        >>> with jax.enable_x64():
+        ...     bool(sweep_kernels.stabilize([[1]], [1], [1]).gain[0, 0] < -1)
+        True
     """
     if starts < 2 or evaluations < 1:
         raise InputError(f"starts is {starts} and evaluations is {evaluations}; they must be at least 2 and 1.")

@@ -153,5 +153,20 @@ def place(A: Matrix, B: Matrix, poles: Vector, *, tolerance: float = PLACEMENT) 
     Poles may be complex and repeated, and B may lack full rank. With several inputs the spare freedom makes the
     poles insensitive. Modes that no input can move must be among the poles; or give poles for the controllable
     modes alone, and the others, if stable, stay where they are.
+
+    Args:
+        A: (n, n).
+        B: (n, m); a vector is one column.
+        poles: Real, or in conjugate pairs.
+        tolerance: The largest error of a solved design, relative to the largest pole.
+
+    Returns:
+        A `Design`, with `fixed_poles`.
+
+    Example:
+        >>> import jax, sweep_kernels
+        >>> with jax.enable_x64():
+        ...     sweep_kernels.place([[0, 1], [-2, -3]], [0, 1], [-4, -5]).gain.round(9).tolist()
+        [[18.0, 6.0]]
     """
     return place_state(A, B, poles, tolerance, None)

@@ -4,7 +4,13 @@ from enum import IntEnum
 
 
 class Status(IntEnum):
-    """The outcome of a design. The codes are stored in results and never change."""
+    """The outcome of a design. The codes are stored in results and never change.
+
+    Example:
+        >>> import sweep
+        >>> sweep.Status(sweep.place([[1]], [0], [-2]).status).name
+        'impossible'
+    """
 
     solved = 0
     ill_conditioned = 1

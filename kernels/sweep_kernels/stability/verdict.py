@@ -65,11 +65,36 @@ def is_stable(A: Matrix) -> Scalar:
     """True only where the fast test proves that every eigenvalue of A has a negative real part.
 
     False means unstable, or too close to the axis to prove. `sweep.is_stable` gives those a second pass.
+
+    Args:
+        A: (n, n).
+
+    Returns:
+        A boolean.
+
+    Example:
+        >>> import jax, sweep_kernels
+        >>> with jax.enable_x64():
+        ...     bool(sweep_kernels.is_stable([[0, 1], [-2, -3]]))
+        True
     """
     return verdict(A) == Verdict.stable
 
 
 @kernel(A="nn")
 def abscissa(A: Matrix) -> Scalar:
-    """The largest real part of the eigenvalues of A; NaN if A is not finite."""
+    """The largest real part of the eigenvalues of A; NaN if A is not finite.
+
+    Args:
+        A: (n, n).
+
+    Returns:
+        A number.
+
+    Example:
+        >>> import jax, sweep_kernels
+        >>> with jax.enable_x64():
+        ...     round(float(sweep_kernels.abscissa([[0, 1], [-2, -3]])), 9)
+        -1.0
+    """
     return highest(eigenvalues(A).real)

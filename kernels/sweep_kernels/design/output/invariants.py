@@ -173,6 +173,21 @@ def output_invariants(A: Matrix, B: Matrix, C: Matrix, poles: Vector | None = No
     """The invariant equations of u = K y and their rank tests.
 
     w(K) lists the minors of K by size, then by set of columns, then by set of rows.
+
+    Args:
+        A: (n, n).
+        B: (n, m); a vector is one column.
+        C: (p, n); a vector is one row.
+        poles: Real, or in conjugate pairs.
+
+    Returns:
+        `a`, `L` and `f` of the equations, their `rank` and `pivots`, and `jacobian_rank`.
+
+    Example:
+        >>> import jax, sweep_kernels
+        >>> with jax.enable_x64():
+        ...     int(sweep_kernels.output_invariants([[0, 1], [-2, -3]], [0, 1], [1, 0]).rank)
+        1
     """
     (n, m), p = B.shape, len(C)
     if minor_count(m, p) > MOST_MINORS:

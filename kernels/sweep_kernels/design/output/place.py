@@ -85,6 +85,23 @@ def place_output(
     `gains` holds `count` of them by rising Frobenius norm, padded with NaN; `gain` is the first. With m p = n, up to
     3 x 3 and 2 x 4, every real gain is sought, and `complete` says whether none is missing. With m p > n one gain of
     small norm is returned. If any gain passes the check, only those that pass are listed.
+
+    Args:
+        A: (n, n).
+        B: (n, m); a vector is one column.
+        C: (p, n); a vector is one row.
+        poles: Real, or in conjugate pairs.
+        D: (p, m); zero if None.
+        tolerance: The largest error of a solved design, relative to the largest pole.
+
+    Returns:
+        A `Design`, with `gains`, `count` and `complete`.
+
+    Example:
+        >>> import jax, sweep_kernels
+        >>> with jax.enable_x64():
+        ...     sweep_kernels.place_output([[1]], [1], [2], [-3]).gain.round(9).tolist()
+        [[-2.0]]
     """
     if B.shape[1] <= len(C):
         return _place_wide(A, B, C, poles, D, tolerance)

@@ -9,13 +9,13 @@ import numpy as np
 import optax
 import pytest
 from scipy import io, signal
+from test_damage import OLD, contents, edit_record
 
 import sweep
 from oracles import ROOT
 from sweep.cli import main
 from sweep.model import study as study_module
 from sweep.model.study import study_from_tables
-from test_damage import OLD, contents, edit_record
 
 TEXT = """[parameters]
 k = { range = [-1, 3] }

@@ -7,7 +7,7 @@ import textwrap
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -38,14 +38,16 @@ from .analysis.verdict import stacks
 from .inputs.errors import at, quoted
 from .inputs.matrices import to_array, to_poles
 from .model.block_targets import check_conjugate
-from .model.laws import Method
 from .runtime.kernel import Kernel, take
 from .runtime.work import Work
+
+if TYPE_CHECKING:
+    from .model.laws import Method
 
 F = TypeVar("F", bound=Callable[..., Any])
 Pair = ArrayLike | Callable[[Any], Any]
 """A matrix, or a function of t that gives one."""
-_METHODS: dict[Any, Method] = {
+_METHODS: dict[Any, "Method"] = {
     kernels.place: "state",
     kernels.place_derivative: "derivative",
     kernels.place_pd: "pd",

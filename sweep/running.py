@@ -6,14 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from .model.study import Study
-from .report.page import write_report
 from .report.terminal import progress_bars
 from .runtime.devices import Runner
 from .streaming.cluster import connected, pack
-from .streaming.folder import claim
 from .streaming.outcome import Outcome
 from .streaming.record import describe_run
-from .streaming.store import Warn
 from .studies.pipeline import run_tables
 
 
@@ -22,7 +19,7 @@ def run_study(
     out: Path | None,
     device: str | None,
     scheduler: Any,
-    warn: Warn,
+    warn: Callable[[str], None],
     *,
     nominal: bool = True,
     replace: bool = False,
@@ -36,6 +33,10 @@ def run_study(
         runner = Runner(None if client else device, client, stack.enter_context(progress_bars()), device)
         devices, store, outcomes = runner.devices, None, {}
         if out is not None:
+            # zarr, xarray and the templates take longer to import than a small study does to run.
+            from .report.page import write_report
+            from .streaming.folder import claim
+
             more = {"text": study.text, "settings": study.settings, "warnings": study.loop.family.warnings}
             record = describe_run(study.title, study.key, study.tables, devices, cluster=client is not None, **more)
             store = stack.enter_context(claim(out, record, warn, replace=replace))

@@ -37,7 +37,10 @@ def points_of(study, rng):
     at_edge |= not abs(study.rough_poles(start + low * (end - start))).max() < 1e9 * abs(study.rough_poles(start)).max()
     nearest = -9 if study.kind in ROUNDED_KINDS or at_edge else -16
     offsets = np.outer(10 ** np.linspace(nearest, -3, 4), [-1, 1]).reshape(-1, 1)
-    return np.concatenate([anywhere[:6], [start, end], start + (low + offsets) * (end - start)])
+    near = start + (low + offsets) * (end - start)
+    # A short decimal that is exactly on the border counts as on it, though its float is not.
+    is_short = [any(float(f"{x:.12g}") == x for x in point) for point in near]
+    return np.concatenate([anywhere[:6], [start, end], near[~np.array(is_short)]])
 
 
 def verdicts(study, plant, points, *, compiled=False):

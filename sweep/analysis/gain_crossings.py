@@ -13,18 +13,12 @@ from ..model.laws import Gains
 from .exact import rational
 from .exact.readings import Reading
 from .exact.roots import precision
+from .verdict.enclosure import points_of
 from .verdict.last_resort import Source, half_plane_polynomials
 from .verdict.verifier import Verifier
 
 _HIGHEST_DEGREE = 64
 """In beta, of the polynomial whose roots are sought. That search cannot be cut short."""
-
-
-def _interpolated(values: Sequence[flint.fmpq]) -> fmpq_poly:
-    """The polynomial with these values at 1, 2, 3, ..."""
-    count = len(values)
-    powers = fmpq_mat([[(x + 1) ** j for j in range(count)] for x in range(count)])
-    return fmpq_poly(powers.solve(fmpq_mat(count, 1, list(values))).entries())
 
 
 def _hurwitz_determinant(coefficients: Sequence[flint.fmpq]) -> flint.fmpq:
@@ -40,12 +34,12 @@ def _crossings(polynomials: Sequence[fmpq_poly]) -> list[float]:
     `polynomials` are p(s, 1), p(s, 2), ...: one more than its degree in beta.
     """
     n = max(p.degree() for p in polynomials)
-    by_power = [_interpolated([p[k] for p in polynomials]) for k in range(n, -1, -1)]
+    by_power = [rational.interpolated([p[k] for p in polynomials]) for k in range(n, -1, -1)]
     determinants = []
     for beta in range(1, n * max(c.degree() for c in by_power) + 2):
         check_time()
         determinants.append(_hurwitz_determinant([c(beta) for c in by_power]))
-    guardian = _interpolated(determinants) * by_power[0]
+    guardian = rational.interpolated(determinants) * by_power[0]
     if guardian.degree() < 1:
         return []
     with precision(64):
@@ -72,5 +66,7 @@ def crossings(verifier: Verifier, gains: Gains, constant: np.ndarray, slope: np.
             rows.append(list(half_plane_polynomials(matrix.charpoly(), region, Reading())))
         return rows
 
-    (rows,) = verifier.exactly(along_beta, verifier.loop.family.nominal[None], {**gains, "gain": constant})
+    (rows,) = verifier.written.exactly(
+        along_beta, points_of(verifier.loop.family.nominal[None], {**gains, "gain": constant})
+    )
     return sorted(beta for polynomials in zip(*rows) for beta in _crossings(polynomials)) if rows else None

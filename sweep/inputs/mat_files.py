@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from . import limits, octave_files
 from .errors import InputError, quoted, suggestion
@@ -121,7 +121,7 @@ class Archive:
             opaque = f" If it is there, it {_OBJECT}." if self._opaque else ""
             raise InputError(f"there is no matrix {quoted(name)}. {hint}".strip() + opaque)
         value = _decoded(self._loaders[name])
-        if sparse.issparse(value):
+        if scipy.sparse.issparse(value):
             check_size(value.shape)
             value = value.toarray()
         if value.dtype == object and value.size == 1 and isinstance(value.flat[0], np.ndarray):
@@ -153,9 +153,9 @@ def _from_hdf5(item: Any) -> Any:
         shape = int(item.attrs["MATLAB_sparse"]), len(starts) - 1
         check_size(shape)
         matrix = (
-            sparse.csc_array((numbers(item["data"]), numbers(item["ir"]).astype(int), starts), shape)
+            scipy.sparse.csc_array((numbers(item["data"]), numbers(item["ir"]).astype(int), starts), shape)
             if "data" in item
-            else sparse.csc_array(shape)
+            else scipy.sparse.csc_array(shape)
         )
         matrix.check_format()
         return matrix

@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from . import csv_files, limits, mat_files, matrix_market, octave_files
 from .errors import InputError, at, in_file, quoted, suggestion
 from .parser import parse
+from .plain_data import is_sparse
 from .text_files import read_bytes, table_text
 from .tokens import tokenize
 from .values import Algebra, Value
@@ -78,7 +78,7 @@ def _plain(source: Any, names: Container[str] = ()) -> Any:
                 raise InputError(f"this {name} is sympy's own constant. To mean yours, use sympy.Symbol('{name}').")
         text = str(source.xreplace({c: c.evalf(20) for c in source.atoms() if c.is_NumberSymbol}))
         return re.sub(r"\b(Abs|Max|Min)\(", lambda match: match[0].lower(), text)
-    if sparse.issparse(source):
+    if is_sparse(source):
         return source.toarray()
     if hasattr(source, "__array__") and not isinstance(source, numbers.Number):
         array = np.asarray(source)

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import sparse
+import scipy
 
 from sweep_kernels.tracing.operations import HIGHEST_MULTIPLIED_POWER, compute, exposed, in_jax, is_partial
 from sweep_kernels.tracing.strict import provided
@@ -47,7 +47,7 @@ class Value:
     def divided(self, divisor: complex) -> "Value":
         """A matrix over a number, rounded once. scipy would multiply by the reciprocal."""
         parts = {atom: c.tocoo() for atom, c in self.terms.items()}
-        terms = {atom: sparse.csr_array((c.data / divisor, (c.row, c.col)), c.shape) for atom, c in parts.items()}
+        terms = {atom: scipy.sparse.csr_array((c.data / divisor, (c.row, c.col)), c.shape) for atom, c in parts.items()}
         return Value(self.shape, terms)
 
     def transposed(self) -> "Value":
@@ -56,7 +56,7 @@ class Value:
     def constant(self) -> np.ndarray:
         """The constant part, as a matrix."""
         part = self.terms.get(ONE, 0.0)
-        return part.toarray() if sparse.issparse(part) else np.full(self.size, part)
+        return part.toarray() if scipy.sparse.issparse(part) else np.full(self.size, part)
 
     def entry(self, row: int, column: int) -> "Value":
         if not self.shape:
@@ -114,7 +114,7 @@ class Algebra:
             return self.number(x.item())
         _check_size(*x.shape)
         self._constant(x.flat[np.argmin(np.isfinite(x))].item())
-        matrix = sparse.csr_array(x)
+        matrix = scipy.sparse.csr_array(x)
         self.given.append(matrix.data)
         return Value(x.shape, {ONE: matrix})
 
@@ -212,7 +212,7 @@ class Algebra:
         (vector,) = arguments
         if not vector.shape:
             return vector
-        terms = {atom: sparse.diags_array(c.toarray().ravel(), format="csr") for atom, c in vector.terms.items()}
+        terms = {atom: scipy.sparse.diags_array(c.toarray().ravel(), format="csr") for atom, c in vector.terms.items()}
         return Value((max(vector.size),) * 2, terms)
 
     def concatenate(self, rows: Sequence[Sequence[Value]]) -> Value:
@@ -239,7 +239,7 @@ class Algebra:
                         collected.extend(part)
                 left += value.size[1]
             top += row[0].size[0]
-        terms = {atom: sparse.csr_array((x, (i, j)), (top, width)) for atom, (i, j, x) in found.items() if x}
+        terms = {atom: scipy.sparse.csr_array((x, (i, j)), (top, width)) for atom, (i, j, x) in found.items() if x}
         return self._checked(Value((top, width), terms))
 
     def hidden(self, values: Sequence[Value]) -> list[int]:
@@ -310,7 +310,7 @@ def _combine(value: Value, atoms: dict[int, Any]) -> jax.Array:
     if not varying:
         return jnp.asarray(value.constant(), float)
     stacked = jnp.stack([atoms[atom] for atom in varying])
-    coefficients = sparse.vstack([value.terms[atom].reshape(1, -1) for atom in varying]).tocoo()
+    coefficients = scipy.sparse.vstack([value.terms[atom].reshape(1, -1) for atom in varying]).tocoo()
     if np.prod(coefficients.shape) <= min(_DENSE_COEFFICIENTS, max(20_000, 50 * coefficients.nnz)):
         change = stacked @ coefficients.toarray()
     else:

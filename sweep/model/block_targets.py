@@ -3,7 +3,7 @@
 from typing import Any, Literal
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
 from sweep_kernels.tolerances import CONJUGATE, RANK
 
@@ -50,7 +50,9 @@ def _grouped(poles: np.ndarray, n: int, s: int) -> np.ndarray:
         polynomials[i % s] = np.convolve(polynomials[i % s], quadratic)
     terms = np.array(polynomials).T[:, :, None] * np.eye(s)
     if n % 2:
-        terms = np.pad(terms, ((0, 1), (0, 0), (0, 0))) - np.pad(terms @ block_diag(*aside), ((1, 0), (0, 0), (0, 0)))
+        terms = np.pad(terms, ((0, 1), (0, 0), (0, 0))) - np.pad(
+            terms @ scipy.linalg.block_diag(*aside), ((1, 0), (0, 0), (0, 0))
+        )
     return terms[1:]
 
 

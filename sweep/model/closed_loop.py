@@ -1,6 +1,7 @@
 """A family under a control law: the closed loop as a function of the parameters and the gains."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +16,8 @@ from sweep_kernels.stability.region import Region
 from sweep_kernels.tracing.precision import float64
 
 from ..inputs.errors import InputError, PlacedError, at
-from ..inputs.schema import Number, Table, fingerprint
+from ..inputs.plain_data import fingerprint
+from ..inputs.schema import Number, Table
 from .controller_keys import ControllerKeys
 from .family import Family
 from .laws import LAWS, Designer, Gains
@@ -48,10 +50,20 @@ class ClosedLoop:
     @cached_property
     def key(self) -> str:
         """Determines `connect`. Gains are arguments, so it does not depend on them."""
+        return fingerprint(self.family.key, self._wiring)
+
+    @cached_property
+    def form(self) -> str:
+        """Equal for loops that differ in nothing but their family's coefficients."""
+        return fingerprint(self.family.form, self._wiring)
+
+    @property
+    def _wiring(self) -> tuple[Any, ...]:
         keys = self.controller
-        return fingerprint(
-            self.family.key, keys and (keys.law, keys.frequencies, keys.proportional is None), self.region
-        )
+        return keys and (keys.law, keys.frequencies, keys.proportional is None), self.region
+
+    def with_coefficients(self, coefficients: Sequence[Any]) -> "ClosedLoop":
+        return replace(self, family=self.family.with_coefficients(coefficients))
 
     def connect(self, plant: System, gains: Gains) -> Interconnection:
         """The law round any form of the plant: its values, its formulas, or bounds on their sizes."""

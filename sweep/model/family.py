@@ -1,7 +1,7 @@
 """A family of plants in one form, however the user described it."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,8 +11,10 @@ import numpy as np
 from sweep_kernels.loops.system import System
 from sweep_kernels.tracing.host import on_host
 from sweep_kernels.tracing.precision import float64
+from sweep_kernels.tracing.templates import Template
 
 from ..inputs.errors import PlacedError, counted
+from ..inputs.plain_data import fingerprint
 from .parameters import Parameter
 
 
@@ -77,8 +79,40 @@ class Family:
             evaluate = on_host(self.system, self.nominal)
         return float64()(evaluate)
 
+    @cached_property
+    def _template(self) -> Template | None:
+        if self.calls_python:
+            return None
+
+        def both(theta: jax.Array, t: jax.Array) -> tuple[System, System | None]:
+            return self.function(theta, t), self.undivided and self.undivided(theta, t)
+
+        with float64():
+            template = Template(both, self.nominal, np.zeros(()))
+        return template if template.key else None
+
+    @property
+    def form(self) -> str:
+        """Equal for families that differ in nothing but `coefficients`."""
+        return fingerprint(self._template.key, self.dt) if self._template else self.key
+
+    @property
+    def coefficients(self) -> list[np.ndarray]:
+        """The numbers in the plant's formulas. A program that takes them as arguments serves for an edited plant."""
+        return self._template.numbers if self._template else []
+
+    def with_coefficients(self, coefficients: Sequence[Any]) -> "Family":
+        """For use while a kernel is traced."""
+        if (template := self._template) is None:
+            return self
+
+        def part(which: int) -> Callable[[jax.Array, Any], System]:
+            return lambda theta, t: template(coefficients, theta, jax.numpy.asarray(t, float))[which]
+
+        return replace(self, function=part(0), undivided=self.undivided and part(1))
+
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "at"}
+        return {name: value for name, value in vars(self).items() if name not in ("at", "_template")}
 
 
 def check_shapes(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, int, int]:

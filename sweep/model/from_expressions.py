@@ -13,7 +13,8 @@ from sweep_kernels.loops.system import System
 
 from ..inputs.errors import InputError, PlacedError, at, printable
 from ..inputs.matrices import builtin_names, names_in, to_value
-from ..inputs.schema import Number, Table, fingerprint
+from ..inputs.plain_data import fingerprint
+from ..inputs.schema import Number, Table
 from ..inputs.tokens import normal_name
 from ..inputs.values import Algebra, Value
 from .family import Family, check_shapes, complete

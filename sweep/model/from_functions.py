@@ -20,7 +20,7 @@ from sweep_kernels.tracing.replay import is_elementary, replay, replay_as_traced
 
 from ..inputs import limits
 from ..inputs.errors import InputError, PlacedError, at
-from ..inputs.schema import fingerprint
+from ..inputs.plain_data import fingerprint
 from ..inputs.systems import matrices_of
 from .differences import with_differences
 from .family import Family, check_shapes, complete

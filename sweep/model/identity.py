@@ -11,7 +11,8 @@ import numpy as np
 
 from sweep_kernels.tracing.precision import float64
 
-from ..inputs.schema import Table, fingerprint
+from ..inputs.plain_data import fingerprint
+from ..inputs.schema import Table
 from .samples import DEFAULT_COUNT, SamplesKeys
 
 _SOURCES = ("file", "points", "name", "decimal")

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..inputs.errors import InputError, at, counted
 from ..inputs.keywords import FileKeys, keys_of
-from ..inputs.schema import copied
+from ..inputs.plain_data import copied
 from ..inputs.systems import matrices_of
 from .family import Family
 from .from_expressions import PlantKeys, family_from_expressions

@@ -9,7 +9,8 @@ import numpy as np
 from sweep_kernels.loops.system import System
 
 from ..inputs.errors import InputError
-from ..inputs.schema import Table, fingerprint
+from ..inputs.plain_data import fingerprint
+from ..inputs.schema import Table
 from .closed_loop import RegionKeys
 from .controller_keys import ControllerKeys
 from .from_expressions import family_from_expressions

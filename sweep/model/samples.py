@@ -16,7 +16,8 @@ from ..inputs import csv_files, limits, mat_files
 from ..inputs.errors import InputError, PlacedError, at, in_file, quoted, suggestion
 from ..inputs.keywords import changed, keys_of
 from ..inputs.matrices import locate
-from ..inputs.schema import Count, Flag, Positive, Share, Table, Whole, Word, copied, to_whole
+from ..inputs.plain_data import copied
+from ..inputs.schema import Count, Flag, Positive, Share, Table, Whole, Word, to_whole
 from ..inputs.text_files import read_bytes
 from ..inputs.tokens import normal_name
 

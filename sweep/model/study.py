@@ -14,7 +14,8 @@ from pydantic import BeforeValidator, Field
 from ..inputs import limits
 from ..inputs.errors import InputError, PlacedError, at, in_file, quoted, suggestion
 from ..inputs.matrices import files_beside, to_array
-from ..inputs.schema import Count, Flag, Numbers, Positive, Share, Table, Whole, Word, fingerprint
+from ..inputs.plain_data import fingerprint
+from ..inputs.schema import Count, Flag, Numbers, Positive, Share, Table, Whole, Word
 from ..inputs.text_files import read_text
 from .closed_loop import ClosedLoop, close_loop
 from .controller import read_controller

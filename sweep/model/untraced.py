@@ -15,7 +15,7 @@ from sweep_kernels.tracing.deadline import regardless
 from sweep_kernels.tracing.precision import float64
 
 from ..inputs.errors import InputError
-from ..inputs.schema import fingerprint
+from ..inputs.plain_data import fingerprint
 from .differences import with_differences
 from .family import Family, check_shapes, complete
 from .frozen import freeze

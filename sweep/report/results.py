@@ -4,22 +4,21 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import xarray as xr
-
-from ..streaming.datasets import DamagedError
 from ..streaming.outcome import Outcome
 from ..streaming.record import RECORD
-from ..streaming.store import Store
 from .answers import ANSWERS, Answer
-from .page import fragment
 from .terminal import as_text
 
 if TYPE_CHECKING:
+    import xarray as xr
     from matplotlib.figure import Figure
 
 
 def read_outcomes(folder: Path) -> dict[str, Outcome]:
     """What a run stored. A summary that has no checksum must at least make an answer."""
+    from ..streaming.datasets import DamagedError
+    from ..streaming.store import Store
+
     outcomes = Store.read(folder).outcomes()
     for name, outcome in outcomes.items():
         try:
@@ -51,7 +50,7 @@ class Result:
         return self._outcome.summary
 
     @property
-    def data(self) -> xr.Dataset:
+    def data(self) -> "xr.Dataset":
         """Per-sample data, maps and curves. From a folder they are read when they are used."""
         return self._outcome.data
 
@@ -68,6 +67,8 @@ class Result:
         return as_text([self._answer()])
 
     def _repr_html_(self) -> str:
+        from .page import fragment
+
         return fragment([self._answer()])
 
 
@@ -96,4 +97,6 @@ class Results(Mapping[str, Result]):
         return as_text(result._answer() for result in self.values())
 
     def _repr_html_(self) -> str:
+        from .page import fragment
+
         return fragment([result._answer() for result in self.values()])

@@ -5,6 +5,7 @@ JAX's cache would need a global setting, and saves only the compiler's half of t
 
 import contextlib
 import functools
+import gc
 import os
 import pickle
 import platform
@@ -25,7 +26,7 @@ import platformdirs
 import sweep_kernels
 from sweep_kernels.tracing.deadline import clock_stopped
 
-from ..inputs.schema import fingerprint
+from ..inputs.plain_data import fingerprint
 
 _IN_MEMORY = 256
 _ON_DISK_BYTES = 400_000_000
@@ -103,7 +104,8 @@ def discard(key: Any) -> None:
 class Memory:
     """The values that this process used last."""
 
-    def __init__(self) -> None:
+    def __init__(self, capacity: int = _IN_MEMORY) -> None:
+        self._capacity = capacity
         self._values: OrderedDict[Any, Any] = OrderedDict()
         self._lock = threading.RLock()
         self.seconds = 0.0
@@ -111,18 +113,27 @@ class Memory:
 
     @contextlib.contextmanager
     def making(self) -> Iterator[None]:
-        started = time.perf_counter()
+        started, collecting = time.perf_counter(), gc.isenabled()
         with self._lock, clock_stopped():
-            yield
+            # Tracing makes so many objects that looking for garbage among them would take a quarter of its time.
+            gc.disable()
+            try:
+                yield
+            finally:
+                if collecting:
+                    gc.enable()
         self.seconds += time.perf_counter() - started
 
     def get(self, key: Any, make: Callable[[], Any]) -> Any:
-        """Equal keys must mean equal values."""
+        """Equal keys must mean equal values. Making one counts against no budget."""
+        return self.recalled(key, self.making()(make))
+
+    def recalled(self, key: Any, make: Callable[[], Any]) -> Any:
+        """The same, for work that is part of an answer."""
         with self._lock:
             if key not in self._values:
-                with self.making():
-                    self._values[key] = make()
-                if len(self._values) > _IN_MEMORY:
+                self._values[key] = make()
+                if len(self._values) > self._capacity:
                     self._values.popitem(last=False)
             self._values.move_to_end(key)
             return self._values[key]

@@ -23,6 +23,7 @@ _WITH_PRODUCTS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-a
 """Each core runs calls of its own. Sharing out a single small loop as well would cost more than the loop."""
 _WITH_OWN_LOOPS = {
     "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
 }
 """For the batch-last layout: sums in XLA's own loops, not in its matrix library; and barriers that outlast fusion."""

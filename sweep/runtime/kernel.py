@@ -28,6 +28,8 @@ from .work import Work
 _TASK_BYTES = 2**22
 _histories: defaultdict[Any, policy.History] = defaultdict(policy.History)
 _staging = threading.local()
+# Until it has freed a large block, glibc hands every piece's arrays back to the system, and pays again for each page.
+np.empty(2**24, np.uint8)
 
 Systems = Callable[[Any], Any]
 """Gives some rows of a batch, in NumPy."""
@@ -233,6 +235,14 @@ class Kernel:
         for _ in in_parallel(run, tasks, list(programs)) if tasks else ():
             check_time()
         return jax.tree.unflatten(structure, results)
+
+
+def in_pieces(batch: Any, states: int) -> Iterator[Any]:
+    """For work on the host that holds a matrix of this size for each system."""
+    size = Work("aside", states).host_piece
+    for start in range(0, count_of(batch), size):
+        check_time()
+        yield take(batch, slice(start, start + size))
 
 
 def aside(key: str, function: Callable[[Any], Any], batch: Any, states: int, *, calls_python: bool = False) -> Any:

@@ -1,10 +1,13 @@
 """The one place that decides how a kernel runs: on the host or compiled, in one pass or two, and in what pieces."""
 
 import math
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Literal
+
+from sweep_kernels.stability.verdict import DENSE_UNROLLED
 
 from .layout import Layout
 from .pacing import Pace
@@ -67,8 +70,17 @@ def should_compile(work: Work, device: Any, left: int, history: History | None) 
 
 
 def shares_cores(work: Work) -> bool:
-    """Whether the host's work is in libraries that let other threads run meanwhile."""
-    return work.kind in ("eigenvalues", "products") and not work.calls_python
+    """Whether the host's work is in libraries that let other threads run meanwhile. A worker's cores are busy."""
+    return (
+        work.kind in ("eigenvalues", "products")
+        and not work.calls_python
+        and threading.current_thread() is threading.main_thread()
+    )
+
+
+def most_unrolled(device: Any) -> int:
+    """The most states of a dense matrix whose test is unrolled. With one more, a GPU would run out of registers."""
+    return DENSE_UNROLLED if device.platform == "cpu" else DENSE_UNROLLED - 1
 
 
 def host_size(work: Work, count: int) -> int:

@@ -4,17 +4,20 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+from sweep_kernels.stability.expanded import is_unrolled
 from sweep_kernels.stability.routh import ONE_STAGE
 
 from .layout import Layout
 
-Kind = Literal["entries", "products", "loops", "eigenvalues", "design", "tensors", "aside"]
+Kind = Literal["entries", "products", "loops", "eigenvalues", "design", "tensors", "formulas", "table", "aside"]
 _CACHED_ENTRIES = 2**13
 """The entries of a tile's matrices, so that its working set stays in a core's own cache."""
 _HOST_ENTRIES = 2**17
 """The same for NumPy, which needs longer arrays to repay each of its calls."""
 _LAPACK_STATES = 8
 """Above this many states LAPACK, which the host can call, finds eigenvalues faster than compiled loops do."""
+_BLAS_STATES = 13
+"""And above this many, BLAS forms products faster."""
 _SMALL_TENSOR = 1500
 _SEARCH_TILE, _SEARCH_TILES = 2048, 2
 _FIRST_PASS_TILE, _FIRST_PASS_TILES = 256, 8
@@ -35,6 +38,8 @@ class Work:
     - "eigenvalues": such loops, most of them for eigenvalues.
     - "design": many such loops, and so much to compile.
     - "tensors": sums along the axes of an array, which has states^2 * matrices entries.
+    - "formulas": a plant's matrices, from its parameters.
+    - "table": a polynomial of degree `states` from so many monomials as `matrices` says, and Routh's table of it.
     - "aside": little or rare work beside another kernel, which never repays compiling.
     """
 
@@ -57,7 +62,11 @@ class Work:
     @property
     def gains_by_compiling(self) -> bool:
         """On a CPU."""
-        by_library = {"eigenvalues": self.states > _LAPACK_STATES, "tensors": self.entries > _SMALL_TENSOR}
+        by_library = {
+            "eigenvalues": self.states > _LAPACK_STATES,
+            "tensors": self.entries > _SMALL_TENSOR,
+            "products": self.states > _BLAS_STATES,
+        }
         return self.kind != "aside" and not by_library.get(self.kind, False)
 
     @property
@@ -71,9 +80,12 @@ class Work:
     def host_seconds(self) -> float:
         """What NumPy takes for one system among many, as far as can be said before it has been tried."""
         n = self.states
+        if self.kind == "table":
+            return 1e-7 + 2.5e-9 * n**2 + (2e-9 + 1e-10 * n) * self.matrices
         each = {
+            "formulas": 2e-8 * n**2,
             "entries": 1e-7 + 1.2e-9 * min(n, 8) ** 4,
-            "products": 1e-7 * n**2 + 1.5e-9 * n**3,
+            "products": 3e-8 * n**2 + 5e-10 * n**3,
             "tensors": 1e-7 * n**2,
             "design": 4e-6 * n**2,
         }
@@ -84,6 +96,10 @@ class Work:
         """How many systems NumPy is given at once."""
         if self.kind == "entries":
             return 2**12
+        if self.kind == "table":
+            return min(_power_of_two(2 * _HOST_ENTRIES / self.matrices), 2**12)
+        if self.kind == "products":
+            return max(_HOST_ENTRIES // self.entries, 1)
         return min(_power_of_two(_HOST_ENTRIES / self.entries), 1024)
 
     def layout(self, *, first_pass: bool = False) -> Layout:
@@ -101,7 +117,13 @@ class Work:
             return Layout("leading", 2**14) if n <= ONE_STAGE else Layout("leading", 256, 32)
         if self.kind == "entries":
             return Layout("leading", 2**16 if n <= 4 else 2**14)
-        if self.kind == "products":
+        if self.kind == "table" and is_unrolled(self.matrices, n):
+            return Layout("leading", 2**15)
+        if self.kind == "table":
+            return Layout("lanes", min(max(_power_of_two(8 * _CACHED_ENTRIES / self.matrices), 16), 512), 32)
+        if self.kind == "products" and n <= _BLAS_STATES:
+            return Layout("lanes", 32, 32)
+        if self.kind in ("products", "formulas"):
             tile = max(1, min(32, _CACHED_ENTRIES // self.entries))
             return Layout("leading", tile, max(1, _HOST_ENTRIES // (tile * self.entries)))
         if self.kind == "tensors" and self.entries <= _SMALL_TENSOR:

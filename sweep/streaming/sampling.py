@@ -7,10 +7,10 @@ from typing import Any
 
 import jax.scipy.special
 import numpy as np
-import scipy.special
+import scipy
 
 from ..inputs.errors import PlacedError
-from ..inputs.schema import fingerprint
+from ..inputs.plain_data import fingerprint
 from ..model.parameters import Parameter
 from ..model.samples import SamplesKeys
 

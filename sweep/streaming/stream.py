@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, cast, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -55,7 +55,9 @@ class Task(Protocol):
 
 @runtime_checkable
 class SelfChecking(Protocol):
-    """A task with a check of its own for compiled outcomes. Any other has its kernel interpreted."""
+    """A task whose outcomes are proved, and which has its own code for the host. Any other's kernel is interpreted."""
+
+    def in_numpy(self, theta: np.ndarray) -> np.ndarray: ...
 
     def compare(self, points: Callable[[np.ndarray], np.ndarray], outcomes: np.ndarray) -> Comparison: ...
 
@@ -89,22 +91,25 @@ class Sweep:
     def chunks(self) -> int:
         return -(-self.sampler.count // self.chunk_size)
 
-    def _place(self, point: Any, shared: Mapping[str, Any]) -> dict[str, jax.Array]:
+    def _place(self, point: Any, shared: Mapping[str, Any], xp: Any = jnp) -> dict[str, Any]:
         theta = list(point)
-        found = self.bins.locate(theta, shared["bins"])
-        return found | {"theta": jnp.stack(theta)} if self.keep and self.sampler.table is None else found
+        found = self.bins.locate(theta, shared["bins"], xp)
+        return found | {"theta": xp.stack(theta, -1)} if self.keep and self.sampler.table is None else found
+
+    def _in_numpy(self, points: Any, shared: Mapping[str, Any]) -> dict[str, np.ndarray]:
+        theta = self._stacked(points)
+        places = {name: x if x.ndim else np.full(len(theta), x) for name, x in self._place(theta.T, shared, np).items()}
+        return places | {"outcome": cast(SelfChecking, self.task).in_numpy(theta)}
 
     def _sample(self, point: Any, shared: Mapping[str, Any]) -> dict[str, jax.Array]:
         return self.task.kernel(list(point), shared["task"]) | self._place(point, shared)
 
     def _comparison(self, points: Systems, shared: Any, found: dict[str, np.ndarray]) -> Comparison:
-        assert isinstance(self.task, SelfChecking)
         places = {name: values for name, values in found.items() if name != "outcome"}
-        twin = Kernel(f"places {self._places_key}", self._place, self.task.work).twin(shared)
-        placed = compare_rows(twin, points, places, count_of(found))
+        placed = compare_rows(lambda point: self._place(point, shared, np), points, places, count_of(found))
         if not placed.agrees:
             return placed
-        return self.task.compare(lambda rows: self._stacked(points(rows)), found["outcome"])
+        return cast(SelfChecking, self.task).compare(lambda rows: self._stacked(points(rows)), found["outcome"])
 
     def _stacked(self, points: Any) -> np.ndarray:
         return np.transpose(points) if self.sampler.table is None else points
@@ -121,6 +126,7 @@ class Sweep:
             task.work,
             device,
             sampler.count,
+            in_numpy=self._in_numpy if isinstance(task, SelfChecking) else None,
             compare=self._comparison if isinstance(task, SelfChecking) else None,
             left_open=task.left_open,
         )

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from .sampling import SCRAMBLINGS, Sampler
@@ -58,20 +57,20 @@ class Bins:
         edges = self.arguments["low"][j] + np.arange(self.sizes[j] + 1) / self.arguments["density"][j]
         return np.exp(edges) if self.logarithmic[j] else edges
 
-    def locate(self, theta: list[Any], arguments: Any) -> dict[str, Any]:
-        """In the kernel: the cell of one sample, and its squared distance from the nominal point."""
-        cells, distance = [], jnp.array(0.0)
-        for j, x in enumerate(theta):
-            position = ((jnp.log(x) if self.logarithmic[j] else x) - arguments["low"][j]) * arguments["density"][j]
-            cells.append(jnp.clip(position.astype(jnp.int32), 0, arguments["sizes"][j] - 1))
-            distance += ((x - arguments["nominal"][j]) * arguments["weight"][j]) ** 2
-        cell = jnp.int32(0)
-        for j, index in enumerate(cells):
-            cell = cell * arguments["sizes"][j] + index
-        return {
-            "cell": cell if len(theta) <= _JOINT else jnp.stack(cells).astype(jnp.uint8),
-            "distance": distance.astype(jnp.float32),
-        }
+    def locate(self, theta: list[Any], arguments: Any, xp: Any) -> dict[str, Any]:
+        """The cell of a sample, and its squared distance from the nominal point. `xp` is numpy or jax.numpy."""
+        cells, cell, distance = [], xp.zeros((), xp.int32), xp.zeros(())
+        with np.errstate(all="ignore"):
+            for j, x in enumerate(theta):
+                position = ((xp.log(x) if self.logarithmic[j] else x) - arguments["low"][j]) * arguments["density"][j]
+                size = arguments["sizes"][j]
+                cells.append(xp.minimum(xp.where(position > 0, position, 0), size - 1).astype(xp.int32))
+                cell = cell * size + cells[-1]
+                distance = distance + ((x - arguments["nominal"][j]) * arguments["weight"][j]) ** 2
+            return {
+                "cell": cell if len(theta) <= _JOINT else xp.stack(cells, -1).astype(xp.uint8),
+                "distance": distance.astype(xp.float32),
+            }
 
     @property
     def pairs(self) -> list[tuple[int, ...]]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -13,15 +13,17 @@ from ..model.summaries import GainFields
 from ..runtime.devices import Runner
 from ..streaming.outcome import Arrays
 from ..streaming.sampling import Sampler, make_sampler
-from ..streaming.sinks import DiskSink, MemorySink
-from ..streaming.store import Store
+from ..streaming.sinks import MemorySink
 from ..streaming.stream import Sink
+
+if TYPE_CHECKING:
+    from ..streaming.store import Store
 
 GAIN_AXES = {"gain": ("input", "column"), "derivative_gain": ("input", "column"), "proportional": ("input", "output")}
 
 
 class Context:
-    def __init__(self, study: Study, runner: Runner, store: Store | None = None) -> None:
+    def __init__(self, study: Study, runner: Runner, store: "Store | None" = None) -> None:
         self.study, self.runner, self.store = study, runner, store
         self.loop, self.family, self.controller = study.loop, study.loop.family, study.loop.controller
         self.verifier = Verifier(study.loop, runner.device)
@@ -35,7 +37,11 @@ class Context:
         return make_sampler(self.family.parameters, self.study.samples, self.study.listed)
 
     def sink(self, name: str) -> Sink:
-        return MemorySink() if self.store is None else DiskSink(self.store, name)
+        if self.store is None:
+            return MemorySink()
+        from ..streaming.disk_sink import DiskSink
+
+        return DiskSink(self.store, name)
 
     def reporter(self, label: str) -> Callable[[float], None]:
         return lambda share: self.runner.progress(label, min(share, 1.0), 1.0)

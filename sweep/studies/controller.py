@@ -113,7 +113,7 @@ def run(context: Context, _: None) -> tuple[ControllerSummary, Arrays]:
 
     if exists and single and not family.time_varying:
         point = family.nominal[None]
-        poles, verdict = context.verifier.poles(point, gains)[0], context.verifier.careful(point, gains)[0]
+        poles, verdict = context.verifier.poles(point, gains)[0], context.verifier.verdicts(point, gains)[0]
         summary["poles"], summary["stable"] = pole_pairs(poles), verdict == Verdict.stable
         variables["poles"] = ("pole", "part"), np.array(summary["poles"])
         summary["warnings"] = fragility_warnings(context, gains)

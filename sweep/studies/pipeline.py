@@ -2,7 +2,7 @@
 
 import importlib
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,8 +13,10 @@ from ..runtime.devices import Runner
 from ..streaming.outcome import Outcome
 from ..streaming.record import ORDER, plain
 from ..streaming.sinks import ChunkDiffersError
-from ..streaming.store import Store
 from .context import Context
+
+if TYPE_CHECKING:
+    from ..streaming.store import Store
 
 _SET_THE_GAIN = ("controller", "tune", "refine")
 _NEED_NO_GAIN = ("controller", "tune", "solvability")
@@ -54,7 +56,7 @@ def _run(name: str, context: Context, keys: Any) -> Outcome:
 
 
 def run_tables(
-    study: Study, runner: Runner, store: Store | None = None, *, nominal: bool = True
+    study: Study, runner: Runner, store: "Store | None" = None, *, nominal: bool = True
 ) -> Iterator[tuple[str, Outcome]]:
     """Each table's outcome. Those that need a gain are left out if there is none."""
     with float64():

@@ -12,6 +12,7 @@ from ..analysis.design.designing import Designing, gains_of
 from ..analysis.radius.balls import Balls
 from ..analysis.radius.bracket import Bracket, bracket
 from ..analysis.radius.witness import shells
+from ..analysis.verdict.stacks import closed_verdicts
 from ..model.study import RadiusKeys
 from ..model.summaries import BracketFields, DesignPoints, RadiusSummary
 from ..runtime.pacing import Stopwatch, for_at_most, leading_part, with_grace
@@ -87,7 +88,7 @@ def stable_slice(balls: Balls, plane: np.ndarray, extent: float) -> dict[str, An
             watch, finer = Stopwatch(), np.linspace(-extent, extent, side)
             delta = np.stack(np.meshgrid(*[finer] * len(plane), indexing="ij"), -1).reshape(-1, len(plane)) @ plane
             owner = np.repeat(np.arange(balls.count), len(delta))
-            axis, verdicts = finer, balls.verifier.verdicts(*balls.at(owner, np.tile(delta, (balls.count, 1))))
+            axis, verdicts = finer, closed_verdicts(balls.verdicts(owner, np.tile(delta, (balls.count, 1))))
             if (side := min(finest, int(side * watch.repeats() ** (1 / len(plane))) | 1)) <= len(axis):
                 break
     return {

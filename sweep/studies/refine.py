@@ -38,7 +38,7 @@ def _stabilized(context: Context, space: GainSpace, seconds: float) -> np.ndarra
     loop, nominal = context.loop, context.family.nominal[None]
 
     def shortfall(x: np.ndarray) -> np.ndarray:
-        return np.where(context.verifier.careful(nominal, space.gains(space.clip(x))) == Verdict.stable, -np.inf, 0.0)
+        return np.where(context.verifier.verdicts(nominal, space.gains(space.clip(x))) == Verdict.stable, -np.inf, 0.0)
 
     def closed(x: Any, theta: Any) -> Any:
         return loop.region.matrix(loop.pencil(theta, space.gains(space.clip(x, jnp))))
@@ -133,9 +133,7 @@ def _run(context: Context, keys: RefineKeys) -> tuple[RefineSummary, Arrays]:
     rate = min(space.rate, 1.0) if context.loop.dt else space.rate
     objective: Objective
     if keys.objective == "radius" or not len(theta):
-        objective = RadiusObjective(
-            Balls(context.verifier, keys.norm, start), slopes, keys.starts, keys.limit, rate / 10, random
-        )
+        objective = RadiusObjective(Balls(context.verifier, keys.norm, start), slopes, keys, rate / 10, random)
     else:
         objective = SampleObjective(theta, slopes, rate / 3, share=keys.objective == "share")
     with regardless():

@@ -12,7 +12,7 @@ from sweep_kernels.stability.verdict import Verdict
 
 from ..analysis.design.designing import Designing
 from ..inputs.errors import PlacedError
-from ..inputs.schema import fingerprint
+from ..inputs.plain_data import fingerprint
 from ..model.study import SimulateKeys
 from ..model.summaries import SimulateSummary
 from ..runtime.kernel import Kernel
@@ -66,7 +66,8 @@ def run(context: Context, keys: SimulateKeys) -> tuple[SimulateSummary, Arrays]:
         designing.prepare()
 
     def respond(theta: jax.Array, shared: Any) -> jax.Array:
-        gains, initial, h, substeps = shared
+        gains, initial, h, substeps, coefficients = shared
+        loop = context.loop.with_coefficients(coefficients)
 
         def loop_at(t: Any) -> System:
             return loop.driven(theta, gains if designing is None else {"gain": designing.gain_at()(t)}, t)
@@ -77,16 +78,16 @@ def run(context: Context, keys: SimulateKeys) -> tuple[SimulateSummary, Arrays]:
             return varying_response(loop_at, initial, h, points, substeps)
         return constant_response(loop_at(jnp.array(0.0)), initial, h, points, discrete=bool(loop.dt))
 
-    key = f"simulate {fingerprint(loop.key, designing and designing.key, points)}"
+    key = f"simulate {fingerprint(loop.form, designing and designing.key, points)}"
     work = Work(
         "loops", loop.order, repeats=points * (_VARYING_REPEATS if family.time_varying else 1) // _STEPS_IN_A_REPEAT + 1
     )
     kernel = Kernel(key, respond, work, context.runner.device)
     h, substeps, warnings = times[min(1, points - 1)], 1, []
-    response = kernel(theta, (gains, initial, h, substeps))
+    response = kernel(theta, (gains, initial, h, substeps, family.coefficients))
     while family.time_varying:
         coarse, substeps = response, 2 * substeps
-        response = kernel(theta, (gains, initial, h, substeps))
+        response = kernel(theta, (gains, initial, h, substeps, family.coefficients))
         sizes = np.fmax.reduce(abs(response), axis=1, keepdims=True)
         if not (abs(response - coarse) > _AGREEMENT * (sizes + 1e-4 * sizes.max(2, keepdims=True))).any():
             break
@@ -104,7 +105,7 @@ def run(context: Context, keys: SimulateKeys) -> tuple[SimulateSummary, Arrays]:
         "nominal_response": (axes, response[0]),
     }
     if not family.time_varying:
-        stable = context.verifier.careful(theta[1:], gains) == Verdict.stable
+        stable = context.verifier.verdicts(theta[1:], gains) == Verdict.stable
         variables["stable"] = ("sample",), stable
         if not stable.all():
             failing = f"{(~stable).sum():,} of the simulated samples"

@@ -41,7 +41,6 @@ def _design(columns: dict[str, np.ndarray], equation: str) -> Design:
 @dataclass(frozen=True, eq=False)
 class _Solve:
     designing: Designing
-    arguments = None
     outcomes = len(Status)
     success = Status.solved.value
     quantities = ("gain_norm", "conditioning", "count", "beta_max")
@@ -51,6 +50,10 @@ class _Solve:
         return self.designing.key
 
     @property
+    def arguments(self) -> Any:
+        return self.designing.family.coefficients
+
+    @property
     def work(self) -> Work:
         return self.designing.work
 
@@ -58,8 +61,8 @@ class _Solve:
     def left_open(self) -> Callable[[dict[str, np.ndarray]], list[np.ndarray]] | None:
         return (lambda found: left_open(_design(found, ""))) if self.designing.has_rare_branches else None
 
-    def kernel(self, theta: list[jax.Array], _: None) -> dict[str, jax.Array]:
-        design = self.designing(jnp.stack(theta) if theta else jnp.zeros(0))
+    def kernel(self, theta: list[jax.Array], coefficients: Any) -> dict[str, jax.Array]:
+        design = self.designing(jnp.stack(theta) if theta else jnp.zeros(0), coefficients)
         return _columns(jax.tree.map(lambda x: x[0], design) if self.designing.family.time_varying else design)
 
     def settle(self, found: dict[str, np.ndarray], points: Callable[[np.ndarray], np.ndarray]) -> int:

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import special
+import scipy
 
 from ..streaming.sampling import SCRAMBLINGS
 
@@ -13,8 +13,8 @@ _ENOUGH_EVENTS = 10 * SCRAMBLINGS
 def binomial_interval(successes: int, count: int, confidence: float) -> list[float]:
     """Clopper and Pearson's, which covers at least as often as it says, whatever the probability."""
     tail, failures = (1 - confidence) / 2, count - successes
-    low = special.betaincinv(successes, failures + 1, tail) if successes else 0.0
-    return [float(low), float(special.betaincinv(successes + 1, failures, 1 - tail)) if failures else 1.0]
+    low = scipy.special.betaincinv(successes, failures + 1, tail) if successes else 0.0
+    return [float(low), float(scipy.special.betaincinv(successes + 1, failures, 1 - tail)) if failures else 1.0]
 
 
 def scrambled_interval(successes: np.ndarray, count: int, confidence: float) -> list[float]:
@@ -24,7 +24,7 @@ def scrambled_interval(successes: np.ndarray, count: int, confidence: float) -> 
     if count < SCRAMBLINGS:
         return exact
     shares = successes / (count // SCRAMBLINGS + (np.arange(SCRAMBLINGS) < count % SCRAMBLINGS))
-    spread = special.stdtrit(SCRAMBLINGS - 1, (1 + confidence) / 2) * shares.std(ddof=1) / SCRAMBLINGS**0.5
+    spread = scipy.special.stdtrit(SCRAMBLINGS - 1, (1 + confidence) / 2) * shares.std(ddof=1) / SCRAMBLINGS**0.5
     # All scramblings may agree by chance. This is the share that so many samples could then have missed.
     spread += math.log(2 / (1 - confidence)) / count
     low, high = max(total / count - spread, 0.0), min(total / count + spread, 1.0)

@@ -15,7 +15,7 @@ from sweep_kernels.tracing.deadline import regardless, time_left, within
 from ..analysis.gain_crossings import crossings
 from ..analysis.radius.balls import Balls
 from ..analysis.radius.bracket import bracket
-from ..inputs.schema import fingerprint
+from ..inputs.plain_data import fingerprint
 from ..model.laws import tuner
 from ..model.study import TuneKeys
 from ..model.summaries import TuneSummary
@@ -102,15 +102,16 @@ def _candidates(betas: np.ndarray, certified: list[list[float]], stable: list[li
 
 def _over_family(context: Context, theta: np.ndarray, K: np.ndarray, seconds: float) -> tuple[np.ndarray, np.ndarray]:
     """(gain, sample): which loops are stable, and their decay rates, for as many samples as the time allows."""
-    report = context.reporter("tune")
+    report, verifier = context.reporter("tune"), context.verifier
+    routes = verifier.routes(verifier.typical(context.gains | {"gain": K}), len(K) * len(theta))
 
     def judged(rows: slice) -> np.ndarray:
         found = []
         for i, gain in enumerate(K):
             report((rows.start or 0) / len(theta) + i / len(K) * len(theta[rows]) / len(theta))
             gains = context.gains | {"gain": gain}
-            decay = -context.verifier.poles(theta[rows], gains).real.max(-1)
-            found.append([context.verifier.verdicts(theta[rows], gains) == Verdict.stable, decay])
+            decay = -verifier.poles(theta[rows], gains).real.max(-1)
+            found.append([verifier.verdicts(theta[rows], gains, routes) == Verdict.stable, decay])
         return np.array(found)
 
     stable, decay = np.concatenate(leading_part(judged, len(theta), seconds), axis=2).swapaxes(0, 1)
@@ -166,7 +167,7 @@ def _run(context: Context, keys: TuneKeys) -> tuple[TuneSummary, Arrays]:
         return test, K
 
     def nominally_stable(K: np.ndarray) -> np.ndarray:
-        codes = verifier.careful(np.tile(family.nominal, (len(K), 1)), context.gains | {"gain": K})
+        codes = verifier.verdicts(np.tile(family.nominal, (len(K), 1)), context.gains | {"gain": K})
         return np.where(np.isfinite(K).all((1, 2)), codes == Verdict.stable, np.nan)
 
     def holds(betas: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ import pytest
 import sweep
 from oracles import affine_plant, cases, margin_plant, random_family, unit_parameters
 from sweep.analysis.exact.functions import TooHard
-from sweep.analysis.radius import boxes, bracket, enclosures
+from sweep.analysis.radius import boxes, enclosures
 from sweep.analysis.radius.witness import Witnesses
 
 MARGINS = cases("margins")
@@ -23,7 +23,7 @@ def each_route(request, monkeypatch):
         raise TooHard
 
     if request.param == "lyapunov":
-        monkeypatch.setattr(bracket, "guardians", refuse)
+        monkeypatch.setattr("sweep.analysis.radius.prover.guardians", refuse)
 
 
 @pytest.mark.parametrize("name", [name for name in MARGINS if name != "ackermann_isolated_point"])

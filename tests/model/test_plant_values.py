@@ -19,7 +19,7 @@ from jax.extend.core import Primitive
 
 import sweep
 from sweep import Controller, Plant, Samples
-from sweep.inputs.schema import fingerprint
+from sweep.inputs.plain_data import fingerprint
 
 pytestmark = pytest.mark.filterwarnings("ignore:JAX cannot trace")
 K = {"k": {"range": [1, 2]}}

@@ -157,7 +157,7 @@ def test_a_gain_that_comes_out_differently_takes_its_dependents_with_it(out, com
 
     def other_gain(context, keys):
         outcome = design(context, keys)
-        outcome.summary["gain"] = [[3.0]]
+        outcome[0]["gain"] = [[3.0]]
         return outcome
 
     monkeypatch.setattr(controller, "run", other_gain)

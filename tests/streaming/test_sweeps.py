@@ -11,7 +11,7 @@ from scipy import linalg, signal, stats
 
 import sweep
 from oracles import ROOT, affine_plant, cases, random_family, unit_parameters
-from sweep.inputs.schema import fingerprint
+from sweep.inputs.plain_data import fingerprint
 from sweep.model.parameters import read_parameters
 from sweep.model.samples import SamplesKeys
 from sweep.runtime import compiler

@@ -50,6 +50,19 @@ def inverse(A: Matrix) -> Matrix:
     return solve(A, jnp.eye(len(A), dtype=A.dtype))
 
 
+def unpivoted_inverse(A: Matrix) -> Matrix:
+    """A quarter of the work of `inverse`. A small pivot spoils it, so its user must check the residual."""
+    index = jnp.arange(len(A))
+
+    def step(k: Scalar, X: Matrix) -> Matrix:
+        column, row = (lax.dynamic_index_in_dim(X, k, axis, keepdims=False) for axis in (1, 0))
+        here = index == k
+        row = jnp.where(here, 1, row) / row[k]
+        return jnp.where(here[:, None], row, jnp.where(here, 0, X) - jnp.outer(column, row))
+
+    return lax.fori_loop(0, len(A), step, A)
+
+
 def regular_inverse(A: Matrix, magnitude: Matrix | None = None) -> Matrix:
     """inv(A), or NaN if rounding errors in its entries could make A singular.
 

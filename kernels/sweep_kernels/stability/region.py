@@ -1,6 +1,7 @@
 """What "stable" must mean. Every region is reduced to the left half-plane, so that one test serves them all."""
 
 import math
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,8 +9,9 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 
 from ..linalg.basic import Matrix, Scalar, all_finite
+from ..linalg.entries import library
 from ..loops.pencil import Pencil
-from .verdict import Verdict, verdict
+from .verdict import DENSE_UNROLLED, Verdict, verdict
 
 
 class Region(NamedTuple):
@@ -73,13 +75,17 @@ class Region(NamedTuple):
         return block_diag(*(part.matrix for part in self.pencils(pencil)))
 
 
-def pencil_verdict(pencil: Pencil, region: Region, roundings: int) -> Scalar:
+def in_both(first: Any, second: Any) -> Any:
+    """The verdict for the overlap of two regions."""
+    return library(first, second).where((first == Verdict.unstable) | (second == Verdict.stable), first, second)
+
+
+def is_posed(pencil: Pencil, region: Region, roundings: int) -> Scalar:
+    """False if the bilinear map may have taken the infinite pole of an ill-posed loop for an unstable one."""
+    return all_finite(pencil.enclosed(roundings).sizes if region.dt and pencil.left is not None else None)
+
+
+def pencil_verdict(pencil: Pencil, region: Region, roundings: int, most_unrolled: int = DENSE_UNROLLED) -> Scalar:
     """The fast test of a loop whose entries took so many roundings to form, those of the region included."""
-    code = jnp.int8(Verdict.stable)
-    for part in region.pencils(pencil):
-        new = verdict(*part.enclosed(roundings))
-        code = jnp.where((code == Verdict.unstable) | (new == Verdict.stable), code, new)
-    if region.dt and pencil.left is not None:
-        # The bilinear map takes the infinite pole of an ill-posed loop for an unstable one.
-        return jnp.where(all_finite(pencil.enclosed(roundings).sizes), code, jnp.int8(Verdict.undecided))
-    return code
+    codes = (verdict(*part.enclosed(roundings), most_unrolled) for part in region.pencils(pencil))
+    return jnp.where(is_posed(pencil, region, roundings), reduce(in_both, codes), jnp.int8(Verdict.undecided))

@@ -1,87 +1,114 @@
-"""The verdict for larger matrices: square an approximation of expm(A h) until it vanishes or its trace explodes.
+"""The verdict for larger matrices: square a Cayley transform until it vanishes or its trace explodes.
 
-It needs matrix products only, and compiles in the same time at any size. docs/accuracy.md has the proof.
+The transform takes the left half-plane into the unit disc without any truncation, however stiff the matrix is. The
+steps work on one matrix in JAX, or on a stack in NumPy. docs/accuracy.md has the proof.
 """
 
-from math import factorial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from ..linalg.balance import balancing, rescale
-from ..linalg.basic import Matrix, Scalar, norm, power_of_two
+from ..linalg.basic import Matrix, Scalar, norm
+from ..linalg.entries import library
+from ..linalg.factor import eliminate, unpivoted_inverse
 from ..tolerances import EPS, TINY
 
-_TRUNCATION = 1e-6
-"""For |z| <= 1, the Taylor polynomial q of degree 9 has | log |q(z)| - Re z | below this."""
-_FIRST_SQUARINGS = 3
-_LAST_POWER = 2.0**19
-_UNDERFLOW = TINY**0.5
+LAST_SQUARING = 40
+UNDERFLOW = TINY**0.5
+"""What a norm can lose when its squares underflow."""
 
 
-class _Power(NamedTuple):
-    """X is within `error` of q(A h)^exponent, in the Frobenius norm."""
-
-    X: Matrix
-    size: Scalar
-    error: Scalar
-    exponent: Scalar
-
-    def squared(self) -> "_Power":
-        X, n = self.X @ self.X, len(self.X)
-        error = (2 * self.size + self.error) * self.error * (1 + (n * n + 4) * EPS) + n * EPS * self.size**2
-        return _Power(X, norm(X) + _UNDERFLOW, error, 2 * self.exponent)
+def size_of(X: Any) -> Any:
+    """A bound on the Frobenius norm of each matrix."""
+    n = X.shape[-1]
+    if isinstance(X, np.ndarray):
+        flat = X.reshape(-1, n * n)
+        return np.sqrt(np.vecdot(flat, flat)) * (1 + (n * n + 8) * EPS) + UNDERFLOW
+    return norm(X) * (1 + (n * n + 8) * EPS) + UNDERFLOW
 
 
-def _first_power(A: Matrix, uncertainty: Scalar | float = 0.0) -> _Power:
-    """For every matrix within `uncertainty` of A."""
-    n, scale = len(A), power_of_two(norm(A))
-    A, uncertainty = A / scale, uncertainty / scale
-    size = norm(A) + uncertainty
-    A2 = A @ A
-    A3 = A2 @ A
-    cube_error = (4 * n * EPS * size + 3 * uncertainty) * size**2
-    # The spectral radius is at most |A^3|^(1/3), which is far below |A| for most matrices.
-    h = 1 / jnp.cbrt(norm(A3) * (1 + 2 * n * n * EPS) + cube_error + _UNDERFLOW) * (1 - 2.0**-30)
-
-    def terms(first: int) -> Matrix:
-        c0, c1, c2 = (h**i / factorial(i) for i in range(first, first + 3))
-        return c0 * jnp.eye(n) + c1 * A + c2 * A2
-
-    X = terms(0) + A3 @ (terms(3) + A3 @ (terms(6) + h**9 / factorial(9) * A3))
-    # Both A^3 and its computed value are within 1 / h^3, and they differ by less than n EPS |A|^3. Each `terms(i)`
-    # is within h^i / i! times `reach`, so what multiplies A^3 is within a fifth of it.
-    reach = n**0.5 + h * size + (h * size) ** 2 / 2
-    error = (n + 16) * EPS * reach * (3 + (h * size) ** 3 / 4)
-    # The uncertainty moves h A by h times as much, its square by 2 h |A| times that, and its cube by 3 (h |A|)^2.
-    error += h * uncertainty * (2 * (1 + h * size) + reach * (h * size) ** 2)
-    return _Power(X, norm(X), error, jnp.array(1.0))
+def _plus_identity(X: Any, factor: float) -> Any:
+    """A stack is changed in place."""
+    if not isinstance(X, np.ndarray):
+        return X + factor * jnp.eye(len(X))
+    np.einsum("bii->bi", X)[...] += factor
+    return X
 
 
-def _decide(power: _Power) -> tuple[Scalar, Scalar]:
-    n = len(power.X)
-    allowance = jnp.exp(_TRUNCATION * power.exponent) * (1 + 2.0**-20)
-    proved = (power.size + power.error) * allowance < 1
-    # Some eigenvalue is at least trace / n in size.
-    trace = power.X.ravel()[:: n + 1].sum()
-    return proved, abs(trace) - n**0.5 * (power.error + n * EPS * power.size) > n * allowance
+class Power(NamedTuple):
+    """X is within `error` of a power of the Cayley transform, in the Frobenius norm."""
+
+    X: Any
+    size: Any
+    error: Any
+
+    def squared(self) -> "Power":
+        X, n = self.X @ self.X, self.X.shape[-1]
+        return Power(X, size_of(X), (2 * self.size + self.error) * self.error * (1 + 4 * EPS) + n * EPS * self.size**2)
+
+    def decide(self) -> tuple[Any, Any]:
+        """Whether all eigenvalues are proved to be inside the unit circle, and whether one is proved to be outside."""
+        X, n = self.X, self.X.shape[-1]
+        trace = np.einsum("bii->b", X) if isinstance(X, np.ndarray) else jnp.where(np.eye(n, dtype=bool), X, 0).sum()
+        # Some eigenvalue is at least trace / n in size.
+        outside = abs(trace) - n**0.5 * (self.error + n * EPS * self.size) * (1 + 4 * EPS) > n * (1 + 4 * EPS)
+        return self.size + self.error < 1 - EPS, outside
+
+    @property
+    def is_meaningful(self) -> Any:
+        return self.error < self.size
 
 
-def squaring_test(A: Matrix, sizes: Matrix | None = None, roundings: int = 0) -> tuple[Scalar, Scalar]:
-    """Whether A is proved Hurwitz, and whether it is proved not to be. The arguments are those of `routh_test`."""
+def cayley(A: Any, uncertainty: Any, rate: Any, invert: Any) -> Power:
+    """2 inv(I - A / rate) - I, for every matrix within `uncertainty` of A. It holds however well `invert` does."""
+    xp, n = library(A), A.shape[-1]
+    reciprocal = 1 / rate
+    M = _plus_identity(A * -reciprocal[..., None, None], 1.0)
+    Y = invert(M)
+    size = size_of(Y)
+    doubt = (n + 4) * EPS * (size_of(M) + n**0.5) + uncertainty * reciprocal * (1 + 8 * EPS)
+    residual = size_of(_plus_identity(M @ Y, -1.0)) + doubt * size
+    X = _plus_identity(2 * Y, -1.0)
+    # The true inverse is Y inv(I - residual).
+    error = 2 * size * residual * (1 + 2 * residual) * (1 + 16 * EPS) + EPS * (2 * size + n)
+    return Power(X, size_of(X), xp.where((residual < 0.5) & (reciprocal > 0), error, xp.nan))
 
-    def undecided(state: tuple[_Power, Scalar, Scalar]) -> Scalar:
-        power, proved, refuted = state
-        return ~proved & ~refuted & (power.error < power.size) & (power.exponent < _LAST_POWER)
 
-    def advance(state: tuple[_Power, Scalar, Scalar]) -> tuple[_Power, Scalar, Scalar]:
-        power = state[0].squared().squared()
-        return power, *_decide(power)
+class Frame(NamedTuple):
+    """Units of the states and of time that suit a matrix or a whole stack. They bear on what is decided, never on the verdict."""
 
+    scales: Any
+    pace: Any
+    """A typical size of the eigenvalues, over the norm."""
+
+
+def _own_frame(A: Matrix) -> Frame:
+    """The pace is that of the geometric mean of the eigenvalues."""
     d = balancing(A)
-    uncertainty = 0.0 if sizes is None else roundings * EPS * (norm(rescale(sizes, d)) + _UNDERFLOW)
-    power = _first_power(rescale(A, d), uncertainty)
-    for _ in range(_FIRST_SQUARINGS):
-        power = power.squared()
-    return lax.while_loop(undecided, advance, (power, jnp.array(False), jnp.array(False)))[1:]
+    A = rescale(A, d)
+    pivots = abs(eliminate(A / size_of(A), jnp.zeros((len(A), 0)))[1])
+    return Frame(d, jnp.exp(jnp.log(jnp.fmax(pivots, EPS**0.5)).mean()))
+
+
+def squaring_test(
+    A: Matrix, sizes: Matrix | None = None, roundings: int = 0, frame: Frame | None = None
+) -> tuple[Scalar, Scalar]:
+    """Whether A is proved Hurwitz, and whether it is proved not to be. The first arguments are those of `routh_test`."""
+    d, pace = frame or _own_frame(A)
+    A = rescale(A, d)
+    size = size_of(A)
+    uncertainty = EPS * size if sizes is None else roundings * EPS * size_of(rescale(sizes, d))
+    power = cayley(A, uncertainty + UNDERFLOW, pace * size, unpivoted_inverse)
+
+    def undecided(state: tuple[int, Power, Scalar, Scalar]) -> Scalar:
+        count, power, proved, refuted = state
+        return ~proved & ~refuted & power.is_meaningful & (count < LAST_SQUARING)
+
+    def advance(state: tuple[int, Power, Scalar, Scalar]) -> tuple[int, Power, Scalar, Scalar]:
+        power = state[1].squared().squared()
+        return state[0] + 2, power, *power.decide()
+
+    return lax.while_loop(undecided, advance, (0, power, jnp.array(False), jnp.array(False)))[2:]

@@ -1,6 +1,5 @@
 """The fast test, and the eigenvalue test that settles what it cannot."""
 
-from collections.abc import Sequence
 from enum import IntEnum
 
 from ..boundary import kernel
@@ -9,7 +8,7 @@ from ..linalg.basic import Matrix, Scalar, highest, norm
 from ..linalg.eigen import eigenvalues
 from ..linalg.entries import library
 from ..tolerances import STABILITY_BAND
-from .routh import Rows, operations, routh_test
+from .routh import Rows, routh_test
 from .squaring import squaring_test
 
 DENSE_UNROLLED = 8
@@ -30,23 +29,18 @@ def verdict_code(proved: Scalar, refuted: Scalar) -> Scalar:
     return xp.where(proved, Verdict.stable, xp.where(refuted, Verdict.unstable, Verdict.undecided)).astype(xp.int8)
 
 
-def verdict(A: Matrix, sizes: Matrix | None = None, roundings: int = 0) -> Scalar:
+def verdict(A: Matrix, sizes: Matrix | None = None, roundings: int = 0, most_unrolled: int = DENSE_UNROLLED) -> Scalar:
     """The fast test. A matrix that is not finite is never called stable.
 
     If A was formed from terms of these `sizes` in so many `roundings`, the verdict is that of its exact value.
     """
-    if len(A) > DENSE_UNROLLED:
+    if len(A) > most_unrolled:
         return verdict_code(*squaring_test(A, sizes, roundings))
     return unrolled_verdict(_rows(A), None if sizes is None else _rows(sizes), roundings)
 
 
 def _rows(X: Matrix) -> Rows:
     return [[X[i, j] for j in range(len(X))] for i in range(len(X))]
-
-
-def can_unroll(pattern: Sequence[Sequence[bool]]) -> bool:
-    """Whether Routh's test on a matrix with these nonzero entries is no more work than on the largest dense one."""
-    return operations(pattern) <= operations([[True] * DENSE_UNROLLED] * DENSE_UNROLLED)
 
 
 def unrolled_verdict(A: Rows, sizes: Rows | None = None, roundings: int = 0) -> Scalar:

@@ -21,6 +21,8 @@ _ELEMENTWISE = (
     "tanh floor ceil max min eq ne lt le gt ge and or xor not is_finite real imag conj complex select_n stop_gradient "
     "copy convert_element_type shift_left shift_right_logical"
 )
+_LARGE_TABLE = 200
+"""A shared matrix with more entries is applied to the vectors of all the lanes as one matrix product."""
 _KEEP_PARAMETERS = "reduce_sum reduce_prod reduce_max reduce_min reduce_and reduce_or cumsum rev squeeze split"
 
 
@@ -153,6 +155,8 @@ def _batched(equation: Any, values: Sequence[Array], flags: list[bool], width: i
             return lax.dynamic_update_slice(
                 widened(1)[0], update, (*window_corner(equation, values[1]), values[1][0] * 0)
             )
+        case "dot_general" if not flags[0] and x.size > _LARGE_TABLE and equation.invars[1].aval.ndim == 1:
+            return bind(*values)
         case "dot_general":
             return _contract(equation, values, width)
         case "scan":

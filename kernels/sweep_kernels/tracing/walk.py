@@ -1,6 +1,6 @@
 """Flatten a jaxpr into a list of steps. Only names of primitives are used, as their classes change between releases."""
 
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Any, NamedTuple
 
 _CALLS = ("jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
@@ -64,10 +64,18 @@ class Program:
         return list(map(read, jaxpr.outvars))
 
     def interpreter(
-        self, rule: Callable[[Any], Callable[..., Any]], constant: Callable[[Any], Any]
+        self,
+        rule: Callable[[Any], Callable[..., Any]],
+        constant: Callable[[Any], Any],
+        replaced: Mapping[int, Any] | None = None,
     ) -> Callable[..., Any]:
-        """A function that runs the program, where rule(equation) does the work of each primitive."""
+        """A function that runs the program, where rule(equation) does the work of each primitive.
+
+        `replaced` has other values for some of the constants, by slot.
+        """
         start = [None if value is None else constant(value) for value in self.slots]
+        for slot, value in (replaced or {}).items():
+            start[slot] = value
         steps = [(rule(step.equation), *step[1:], step.equation.primitive.multiple_results) for step in self.steps]
 
         def run(*arguments: Any) -> list[Any]:

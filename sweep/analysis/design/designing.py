@@ -22,8 +22,9 @@ from sweep_kernels.tolerances import PLACEMENT
 from sweep_kernels.tracing.precision import float64
 
 from ...inputs.errors import PlacedError, at
-from ...inputs.schema import fingerprint
+from ...inputs.plain_data import fingerprint
 from ...model.closed_loop import ClosedLoop
+from ...model.family import Family
 from ...model.laws import arguments, method
 from ...runtime.kernel import Kernel, aside
 from ...runtime.work import Work
@@ -40,12 +41,9 @@ class Designing:
         assert loop.controller is not None
         self.loop, self.family, self.keys = loop, loop.family, loop.controller
         # How many modes Lunze's method measures, and the chains of a time-varying plant, are read at the nominal point.
-        nominal = (
-            self.family.nominal
-            if self.family.time_varying or (self.keys.law, self.keys.target) == ("output", "beta")
-            else None
-        )
-        self.key = f"design {fingerprint(self.family.key, self.keys, nominal)}"
+        reads_nominal = self.family.time_varying or (self.keys.law, self.keys.target) == ("output", "beta")
+        nominal = (self.family.key, self.family.nominal) if reads_nominal else None
+        self.key = f"design {fingerprint(self.family.form, self.keys, nominal)}"
 
     @cached_property
     def paths(self) -> int:
@@ -93,25 +91,25 @@ class Designing:
         if self.family.time_varying:
             self.indices  # noqa: B018
 
-    def __call__(self, theta: jax.Array) -> Design:
-        """For a time-varying plant, each field has a leading axis over `times`."""
+    def __call__(self, theta: jax.Array, coefficients: Any) -> Design:
+        """`coefficients` are the family's. For a time-varying plant, each field has a leading axis over `times`."""
         if not self.family.time_varying:
-            return self._at_point(theta)
+            return self._at_point(self.family.with_coefficients(coefficients), theta)
         poles, tolerance = jnp.asarray(self.keys.poles), self.keys.tolerance or PLACEMENT
         return time_varying.place_time_varying(
             self.pair_at(theta), poles, self.indices, jnp.asarray(self.times), tolerance
         )
 
-    def _at_point(self, theta: Any) -> Design:
+    def _at_point(self, family: Family, theta: Any) -> Design:
         """The design at one point. It is made for the plant with E inverted, and checked on the plant as given."""
-        A, B, C, D, E = self.family.system(theta)
+        A, B, C, D, E = family.system(theta)
         if E is not None:
             inverse = unit_free_inverse(E)
             A, B = inverse @ A, inverse @ B
         design, kind = self.loop.designer(System(A, B, C, D)), method(self.keys)
         # The kernels of output feedback are not told the kind of time.
         if kind != "stabilize" and (E is not None or (self.family.dt and kind != "state")):
-            return self._confirmed(design, self.family.as_written(theta))
+            return self._confirmed(design, family.as_written(theta))
         return design
 
     def _confirmed(self, design: Design, plant: System) -> Design:
@@ -177,8 +175,8 @@ class Designing:
         """Points -> settled designs."""
         self.prepare()
         rare = left_open if self.has_rare_branches else None
-        kernel = Kernel(self.key, lambda theta, _: self(theta), self.work, device, left_open=rare)
-        return lambda theta: self.settle(kernel(theta), lambda rows: theta[rows])
+        kernel = Kernel(self.key, self, self.work, device, left_open=rare)
+        return lambda theta: self.settle(kernel(theta, self.family.coefficients), lambda rows: theta[rows])
 
 
 def gains_of(design: Design, supplied: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -1,9 +1,10 @@
 """Closed loops in rational arithmetic. Every float64 is a fraction, so nothing here is rounded."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from flint import fmpq, fmpq_mat
+from flint import fmpq, fmpq_mat, fmpq_poly
 
 from sweep_kernels.loops.interconnection import Interconnection
 
@@ -53,3 +54,10 @@ def solved(left: fmpq_mat | None, right: fmpq_mat) -> fmpq_mat | None:
 
 def identity(n: int) -> fmpq_mat:
     return fmpq_mat(n, n, [int(i == j) for i in range(n) for j in range(n)])
+
+
+def interpolated(values: Sequence[fmpq], first: int = 1) -> fmpq_poly:
+    """The polynomial with these values at first, first + 1, ..."""
+    count = len(values)
+    powers = fmpq_mat([[(first + x) ** j for j in range(count)] for x in range(count)])
+    return fmpq_poly(powers.solve(fmpq_mat(count, 1, list(values))).entries())

@@ -43,24 +43,24 @@ def unfolded(p: fmpq_poly, radius: fmpq) -> fmpq_poly:
     return fmpq_poly(in_reciprocal[::-1])(fmpq_poly([1, -1]))
 
 
-def turned(p: fmpq_poly, damping: fmpq) -> fmpq_poly:
-    """Hurwitz exactly if the roots of p have a damping ratio above this.
+def turned(coefficients: Sequence[Any], s: Any, damping: fmpq) -> Any:
+    """Hurwitz exactly if the roots of p, with these coefficients from the lowest, have a damping ratio above this.
 
     With w = c + j damping of length 1, that holds for p(w s) p(conj(w) s). The irrational c is a factor of its odd
     terms and of no others, and scaling the odd terms moves no root across the axis. So c is left out.
     """
     c_squared, x, y = 1 - damping**2, fmpq(1), fmpq(0)
-    real, imaginary = [], []
-    for power, coefficient in enumerate(p.coeffs()):
+    real, imaginary = [0 * s, 0 * s], [0 * s, 0 * s]
+    for power, coefficient in enumerate(coefficients):
         # w^power is x + j c y if the power is even, and c x + j y if it is odd.
-        real.append(coefficient * x)
-        imaginary.append(coefficient * y)
+        term = coefficient * s**power
+        real[power % 2], imaginary[power % 2] = real[power % 2] + term * x, imaginary[power % 2] + term * y
         x, y = (
             (c_squared * x - damping * y, damping * x + y)
             if power % 2
             else (x - damping * y, damping * x + c_squared * y)
         )
-    (a_even, a_odd), (b_even, b_odd) = _parts(fmpq_poly(real)), _parts(fmpq_poly(imaginary))
+    (a_even, a_odd), (b_even, b_odd) = real, imaginary
     return a_even**2 + b_odd**2 + c_squared * (a_odd**2 + b_even**2) + 2 * (a_even * a_odd + b_even * b_odd)
 
 

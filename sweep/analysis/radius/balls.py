@@ -12,8 +12,12 @@ from sweep_kernels.tracing.deadline import OutOfTime, time_left, within
 from ...model.laws import Gains
 from ..exact.readings import OutOfRange
 from ..symbolic import SymbolicLoop, TooLate, Unprovable
+from ..verdict.enclosure import Points
+from ..verdict.routes import Route
 from ..verdict.verifier import Verifier
 
+_SEARCHED_POINTS, _POINTS_A_BALL = 200_000, 3000
+"""About so many verdicts go into a radius, and so many more for each further one."""
 _FORMULAS_SHARE = 0.4
 """Of the time that is left, for writing down the loop."""
 
@@ -58,10 +62,14 @@ class Balls:
         except OutOfTime:
             return TooLate()
 
-    def with_gains(self, gains: Gains) -> "Balls":
+    @cached_property
+    def routes(self) -> list[Route]:
+        return self.verifier.routes(self.verifier.typical(self.gains), _SEARCHED_POINTS + _POINTS_A_BALL * self.count)
+
+    def with_gains(self, gains: Gains, routes: list[Route]) -> "Balls":
         """About the nominal point. If there was no time for the formulas, they are not tried again."""
         balls = Balls(self.verifier, self.norm, gains)
-        balls.formulas = self.formulas
+        balls.formulas, balls.routes = self.formulas, routes
         return balls
 
     def at(self, owner: np.ndarray, delta: np.ndarray) -> tuple[np.ndarray, Gains]:
@@ -69,7 +77,7 @@ class Balls:
 
     def verdicts(self, owner: np.ndarray, delta: np.ndarray, *, exact: bool = True) -> np.ndarray:
         """Undecided where there is no evidence either way."""
-        return self.verifier.evidence(*self.at(owner, delta), exact=exact)
+        return self.verifier.evidence(Points(*self.at(owner, delta)), self.routes, exact=exact)
 
     @cached_property
     def _central_signs(self) -> np.ndarray:

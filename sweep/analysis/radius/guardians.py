@@ -5,6 +5,7 @@ where p has a root on the edge of the region. All are formed exactly. Their vari
 distance of each parameter from its nominal value, and then the entries in which the loops' gains differ.
 """
 
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ import numpy as np
 from flint import fmpq, fmpq_mpoly
 
 from ..exact.functions import Rational, RationalFunctions, TooHard, by_power
+from ..exact.interpolation import PolynomialPencil
 from ..exact.rational import fraction
 from ..symbolic import Entries, SymbolicLoop, flat_inputs
 from .balls import Balls
@@ -19,6 +21,8 @@ from .zero_exclusion import ZeroExclusion
 
 _PRODUCTS = 40_000_000
 """Of coefficients, for one expansion. They take a few seconds."""
+_MINORS_STATES, _MOST_MONOMIALS = 6, 4096
+"""A larger loop is expanded by interpolation, if its polynomial has no more monomials than this; else by minors."""
 
 
 class _Expansion:
@@ -53,11 +57,18 @@ class _Expansion:
         leaves, structure = jax.tree.flatten(pencil)
         left, right = jax.tree.unflatten(structure, self._formulas.graph.evaluate(leaves, self._operate))
         (rows, n), exact = right.shape, self._exact
-        left, s, matrix = np.eye(rows) if left is None else left, exact.variable(0), []
+        left, polynomials = np.eye(rows) if left is None else left, np.empty((rows, rows + n), object)
         for i in range(rows):
-            entries = [exact("add", exact("mul", s, left[i, j]), exact("neg", right[i, j])) for j in range(n)]
-            # The unknowns of an algebraic loop have no s.
-            matrix.append(exact.over_common_denominator([*entries, *map(exact.of, left[i, n:])])[0])
+            for j, entry in enumerate(exact.over_common_denominator(list(map(exact.of, [*left[i], *right[i]])))[0]):
+                polynomials[i, j] = entry
+        left, right = polynomials[:, :rows], polynomials[:, rows:]
+        if n > _MINORS_STATES:
+            with suppress(TooHard):
+                loop = PolynomialPencil(left, right)
+                return by_power(loop.characteristic(loop.monomials(_MOST_MONOMIALS)), n)
+        # The unknowns of an algebraic loop have no s.
+        s = exact.ring.gen(0)
+        matrix = [[*(s * x - y for x, y in zip(left[i], right[i])), *left[i, n:]] for i in range(rows)]
         return by_power(exact.determinant(matrix), n)
 
 

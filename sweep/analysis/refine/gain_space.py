@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sweep_kernels.linalg.basic import generic
+
 from ...inputs.errors import PlacedError
 from ...model.laws import Gains
 from ...model.study import RefineKeys
@@ -99,6 +101,10 @@ class GainSpace:
     def gains(self, x: Any) -> dict[str, Any]:
         """For x with any leading axes, in NumPy or JAX."""
         return self._unflat(x * self.units)
+
+    def typical_gains(self) -> dict[str, Any]:
+        """The start, and others round it. Every entry that is free differs among them."""
+        return self.gains(self.origin + self.free * np.vstack([0 * self.origin, generic(15, len(self.origin)) / 2]))
 
     def clip(self, x: Any, xp: Any = np) -> Any:
         return xp.where(self.free, xp.clip(x, -self.bound / self.units, self.bound / self.units), self.origin)

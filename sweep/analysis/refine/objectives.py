@@ -4,6 +4,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ...model.study import RefineKeys
 from ..radius.balls import Balls
 from .slopes import Slopes
 
@@ -87,8 +88,11 @@ class RadiusObjective:
     """The logarithm of the radius, from the rays along which each start fails soonest."""
 
     def __init__(
-        self, balls: Balls, slopes: Slopes, starts: int, limit: float, rate: float, random: np.random.Generator
+        self, balls: Balls, slopes: Slopes, keys: RefineKeys, rate: float, random: np.random.Generator
     ) -> None:
+        starts, limit, verifier = keys.starts, keys.limit, balls.verifier
+        points = keys.steps * starts * 3 * RAYS * (len(_LOOK_AT) + _HALVINGS[0])
+        self._routes = verifier.routes(verifier.typical(slopes.space.typical_gains()), points)
         self.balls, self.slopes, self.limit, self.rate, self.random = balls, slopes, limit, rate, random
         self.rays = self._scattered(starts)
         self.radius = np.full(starts, min(limit, 1.0))
@@ -123,7 +127,7 @@ class RadiusObjective:
         return self.balls.norm.on_sphere(rays + _RAY_TURN * (towards - rays))
 
     def __call__(self, x: np.ndarray, progress: float) -> Pieces:
-        balls = self.balls.with_gains(self.slopes.space.gains(x))
+        balls = self.balls.with_gains(self.slopes.space.gains(x), self._routes)
         stable = ~balls.fail(np.arange(len(x)), np.zeros((len(x), balls.dimensions)))
         rays, reach = self._search(balls, progress)
         hit = np.isfinite(reach) & stable[:, None]

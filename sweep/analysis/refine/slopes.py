@@ -26,19 +26,21 @@ class Slopes:
     """The abscissa, with its smoothed gradients, at about `total` points in all."""
 
     def __init__(self, verifier: Verifier, space: GainSpace, total: int) -> None:
-        self.space, loop = space, verifier.loop
+        self.space, loop, self._coefficients = space, verifier.loop, verifier.loop.family.coefficients
 
-        def at_point(point: Any, _: None) -> Any:
-            theta, gains, smoothing = point
+        def at_point(point: Any, coefficients: Any) -> Any:
+            (theta, gains, smoothing), loop = point, verifier.loop.with_coefficients(coefficients)
             matrix, pull_back = jax.vjp(lambda *x: loop.region.matrix(loop.pencil(*x)), theta, gains)
             abscissa, by_entries = abscissa_and_slope(matrix, smoothing)
             return abscissa, *pull_back(by_entries)
 
         order = loop.order * (1 + 2 * bool(loop.region.damping))
         work = Work("eigenvalues", order, 2, in_search=True, calls_python=loop.family.calls_python)
-        self._kernel = Kernel(f"slopes {loop.key}", at_point, work, verifier.device, total)
+        self._kernel = Kernel(f"slopes {loop.form}", at_point, work, verifier.device, total)
 
     def __call__(self, theta: np.ndarray, x: np.ndarray, smoothing: Any) -> Slope:
-        abscissa, by_theta, by_gains = self._kernel((theta, self.space.gains(x), np.broadcast_to(smoothing, len(x))))
+        abscissa, by_theta, by_gains = self._kernel(
+            (theta, self.space.gains(x), np.broadcast_to(smoothing, len(x))), self._coefficients
+        )
         slopes = by_theta, self.space.flat(by_gains) * self.space.units
         return Slope(np.nan_to_num(abscissa, nan=np.inf), *(np.where(np.isfinite(y), y, 0) for y in slopes))

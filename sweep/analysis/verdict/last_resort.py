@@ -5,8 +5,8 @@ from functools import cached_property
 
 import jax
 import numpy as np
+import scipy
 from flint import fmpq_mat, fmpq_poly
-from scipy.sparse.csgraph import connected_components
 
 from sweep_kernels.loops.interconnection import Interconnection
 from sweep_kernels.stability.region import Region
@@ -31,7 +31,7 @@ def half_plane_polynomials(p: fmpq_poly, region: Region, reading: Reading) -> It
     elif region.decay or not region.damping:
         yield roots.shifted(p, reading.given(region.decay))
     if region.damping:
-        yield roots.turned(p, reading.given(region.damping))
+        yield roots.turned(p.coeffs(), fmpq_poly([0, 1]), reading.given(region.damping))
 
 
 class _ExactLoop:
@@ -52,7 +52,7 @@ class _ExactLoop:
         matrix = rational.solved(self.left, self.right)
         assert matrix is not None
         entries = np.array(matrix.tolist(), object)
-        count, labels = connected_components(entries != 0, connection="strong")
+        count, labels = scipy.sparse.csgraph.connected_components(entries != 0, connection="strong")
         blocks = [fmpq_mat(entries[np.ix_(labels == i, labels == i)].tolist()) for i in range(count)]
         return sorted(blocks, key=fmpq_mat.nrows)
 

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from sweep_kernels.stability.region import Region
 from sweep_kernels.stability.verdict import Verdict
@@ -20,7 +20,7 @@ _WIDEST_SCALING = 2.0**500
 
 
 def balancing_scales(A: np.ndarray) -> np.ndarray:
-    return linalg.lapack.dgebal(A, scale=1, permute=0)[3]
+    return scipy.linalg.lapack.dgebal(A, scale=1, permute=0)[3]
 
 
 def eigenvalues(A: np.ndarray) -> np.ndarray:
@@ -35,31 +35,48 @@ def eigenvalues(A: np.ndarray) -> np.ndarray:
     return modes
 
 
-def _eigenvectors(A: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The eigenvalues, the eigenvectors X, and inv(X); NaN where LAPACK fails."""
+def inverses(A: np.ndarray) -> np.ndarray:
+    """Of a stack; NaN where LAPACK finds a matrix singular."""
     try:
-        modes, X = np.linalg.eig(A)
-        return modes, X, np.linalg.inv(X)
+        return np.linalg.inv(A)
+    except np.linalg.LinAlgError:
+        return np.nan * A if len(A) == 1 else np.concatenate(list(map(inverses, np.array_split(A, 2))))
+
+
+def _real_form(vectors: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    return np.where(modes.imag[:, None] < 0, vectors.imag, vectors.real)
+
+
+def real_eigenvectors(A: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The eigenvalues, X, and X times their real block form; NaN where LAPACK fails.
+
+    A conjugate pair stands side by side, and has the real and the imaginary part of a vector as its columns.
+    """
+    try:
+        modes, vectors = np.linalg.eig(A)
+        return modes, _real_form(vectors, modes), _real_form(vectors * modes[:, None], modes)
     except np.linalg.LinAlgError:
         if len(A) == 1:
             return np.nan * A[:, 0], np.nan * A, np.nan * A
-    modes, X, Y = map(np.concatenate, zip(*map(_eigenvectors, np.array_split(A, 2))))
-    return modes, X, Y
+    modes, X, images = map(np.concatenate, zip(*map(real_eigenvectors, np.array_split(A, 2))))
+    return modes, X, images
 
 
 def _discs(A: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The centres and radii of Gershgorin's discs of inv(X) A X. The radii are NaN unless X is proved regular."""
-    n = A.shape[-1]
-    modes, X, Y = _eigenvectors(A)
-    noise, size_X, size_Y = 2 * (n + 4) * EPS, abs(X), abs(Y)
+    n, (modes, X, images) = A.shape[-1], real_eigenvectors(A)
+    Y, noise = inverses(X), 2 * (n + 4) * EPS
+    size_X, size_Y, ones = abs(X), abs(Y), np.ones((n, 1))
     # Only sums along rows are needed, so each bound is a product with a vector.
-    lengths = size_X.sum(-1, keepdims=True)
-    residual = abs(A @ X - X * modes[:, None]).sum(-1, keepdims=True) + n * TINY
-    residual += (error + noise * abs(A)) @ lengths + noise * size_X @ abs(modes)[..., None]
-    defect = abs(Y @ X - np.eye(n)).sum(-1, keepdims=True) + noise * size_Y @ lengths
+    lengths = size_X @ ones
+    residual = abs(A @ X - images) @ ones + n * TINY
+    residual += (error + noise * abs(A)) @ lengths + noise * (size_X @ abs(modes)[..., None])
+    defect = abs(Y @ X - np.eye(n)) @ ones + noise * (size_Y @ lengths)
     first = size_Y @ residual
-    radii = (first + 2 * defect * first.max(1, keepdims=True))[..., 0] * (1 + 4 * noise) + TINY
-    return modes, np.where(defect.max(1) < 0.5, radii, np.nan)
+    sums = (first + 2 * defect * first.max(1, keepdims=True))[..., 0] * (1 + 4 * noise) + TINY
+    # Making each pair's block diagonal mixes its two rows, and doubles what its columns add to any row.
+    partners = np.arange(n) + np.sign(np.nan_to_num(modes.imag)).astype(int)
+    return modes, np.where(defect.max(1) < 0.5, sums + np.take_along_axis(sums, partners, 1), np.nan)
 
 
 def _disc_verdicts(A: np.ndarray, error: np.ndarray, region: Region) -> np.ndarray:
@@ -67,12 +84,16 @@ def _disc_verdicts(A: np.ndarray, error: np.ndarray, region: Region) -> np.ndarr
     centres, radii = _discs(A, error)
     radii = radii + 4 * EPS * (abs(centres) + region.decay + bool(region.dt) * region.circle)
     excess = region.excess(centres)
-    touching = ~(abs(centres[:, None] - centres[..., None]) > radii[:, None] + radii[..., None])
-    outside = excess > radii
+    codes = np.where((excess < -radii).all(-1), Verdict.stable, Verdict.undecided)
+    rows = np.flatnonzero((excess > radii).any(-1))
+    centres, radii, outside = centres[rows], radii[rows], (excess > radii)[rows]
+    # Each gap is at least the larger of its two parts.
+    gaps = np.maximum(*(abs(x[:, None] - x[..., None]) for x in (centres.real, centres.imag)))
+    touching = ~(gaps > radii[:, None] + radii[..., None])
     while (linked := outside & (touching & ~outside[:, None]).any(-1)).any():
         outside &= ~linked
-    cases = [(excess < -radii).all(-1), outside.any(-1)]
-    return np.select(cases, [Verdict.stable, Verdict.unstable], Verdict.undecided)
+    codes[rows[outside.any(-1)]] = Verdict.unstable
+    return codes
 
 
 def _inertia_verdict(A: np.ndarray, error: float, *, discrete: bool) -> Verdict:
@@ -81,9 +102,9 @@ def _inertia_verdict(A: np.ndarray, error: float, *, discrete: bool) -> Verdict:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            solve = linalg.solve_discrete_lyapunov if discrete else linalg.solve_continuous_lyapunov
+            solve = scipy.linalg.solve_discrete_lyapunov if discrete else scipy.linalg.solve_continuous_lyapunov
             P = solve(A.T, identity if discrete else -identity)
-        except (ValueError, linalg.LinAlgError):
+        except (ValueError, scipy.linalg.LinAlgError):
             return Verdict.undecided
     P, size, noise = (P + P.T) / 2, np.linalg.norm(A) + error, 2 * len(A) * EPS
     change = A.T @ P @ A - P if discrete else A.T @ P + P @ A

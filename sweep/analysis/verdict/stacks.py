@@ -11,15 +11,18 @@ from sweep_kernels.loops.interconnection import Interconnection
 from sweep_kernels.loops.system import System
 from sweep_kernels.stability.region import Region
 from sweep_kernels.stability.rightmost_root import quick_abscissa
-from sweep_kernels.stability.verdict import DENSE_UNROLLED, Verdict, unrolled_verdict, verdict
+from sweep_kernels.stability.squaring import squaring_test
+from sweep_kernels.stability.verdict import Verdict, unrolled_verdict, verdict, verdict_code
 from sweep_kernels.tolerances import EPS
 
 from ...runtime.devices import find_devices, in_parallel
 from ...runtime.guard import Comparison, compare_verdicts, verdict_rows
 from ...runtime.kernel import Kernel, Systems
+from ...runtime.policy import most_unrolled
 from ...runtime.work import Work
 from . import second_pass
 from .last_resort import exact_verdict
+from .squarings import MODAL_COMPANY, frame_for, modal_verdicts, squaring_verdicts
 
 _QUICK_ABSCISSA = 8
 """Above this many states a CPU uses LAPACK, and a GPU the QR kernel."""
@@ -40,10 +43,23 @@ def _second_verdicts(A: np.ndarray) -> np.ndarray:
 
 
 def _settled(A: np.ndarray) -> np.ndarray:
-    codes = _second_verdicts(A)
+    codes = np.full(len(A), Verdict.undecided, np.int8)
+    if len(A) >= MODAL_COMPANY:
+        with np.errstate(all="ignore"):
+            codes = modal_verdicts(A, None)
+    codes[codes == Verdict.undecided] = _second_verdicts(A[codes == Verdict.undecided])
     for i in np.flatnonzero(codes == Verdict.undecided):
         codes[i] = exact_verdict(Interconnection(System(A[i], None, None)))  # type: ignore[arg-type]
     return closed_verdicts(codes)
+
+
+def unrolled_verdicts(A: np.ndarray, sizes: np.ndarray | None = None, roundings: int = 0) -> Any:
+    """Routh's test on a stack of small matrices, in NumPy."""
+
+    def entries(X: np.ndarray) -> list[list[np.ndarray]]:
+        return [list(row) for row in np.ascontiguousarray(np.moveaxis(X, 0, -1))]
+
+    return unrolled_verdict(entries(A), None if sizes is None else entries(sizes), roundings)
 
 
 def closed_verdicts(codes: np.ndarray) -> np.ndarray:
@@ -51,11 +67,7 @@ def closed_verdicts(codes: np.ndarray) -> np.ndarray:
     return np.where(codes == Verdict.undecided, np.int8(Verdict.unstable), codes)
 
 
-def _unrolled_in_numpy(A: np.ndarray, _: None) -> Any:
-    return unrolled_verdict([list(row) for row in np.ascontiguousarray(np.moveaxis(A, 0, -1))])
-
-
-def _compare(matrices: Systems, _: None, codes: np.ndarray) -> Comparison:
+def _compare(matrices: Systems, _: Any, codes: np.ndarray) -> Comparison:
     def host(rows: np.ndarray) -> np.ndarray:
         # The fast test does not look for entries that are not finite. It only never calls them stable.
         return np.where((found := _second_verdicts(matrices(rows))) == Verdict.invalid, Verdict.unstable, found)
@@ -64,10 +76,19 @@ def _compare(matrices: Systems, _: None, codes: np.ndarray) -> Comparison:
 
 
 def fast_verdicts(A: np.ndarray) -> np.ndarray:
-    unrolled = A.shape[-1] <= DENSE_UNROLLED
-    work = Work("entries" if unrolled else "products", A.shape[-1], from_stacks=True)
-    in_numpy = _unrolled_in_numpy if unrolled else None
-    return Kernel("verdict", lambda X, _: verdict(X), work, in_numpy=in_numpy, compare=_compare)(A)
+    n, devices = A.shape[-1], find_devices(None)
+    if n <= most_unrolled(devices[0]):
+        work = Work("entries", n, from_stacks=True)
+        return Kernel(
+            "verdict", lambda X, _: verdict(X), work, in_numpy=lambda X, _: unrolled_verdicts(X), compare=_compare
+        )(A)
+    return Kernel(
+        "squaring verdict",
+        lambda X, frame: verdict_code(*squaring_test(X, frame=frame)),
+        Work("products", n, from_stacks=True),
+        in_numpy=lambda X, frame: squaring_verdicts(X, None, frame),
+        compare=_compare,
+    )(A, frame_for(A))
 
 
 def verdicts(A: np.ndarray) -> np.ndarray:

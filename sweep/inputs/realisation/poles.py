@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from flint import fmpq_poly
-from scipy.sparse.csgraph import connected_components
 
 from .blocks import rounded
 
@@ -66,7 +66,9 @@ def gather(denominators: Sequence[Denominator], tolerance: Tolerance, discrete: 
     slack = tolerance.relative * np.array(terms)
     reach = np.array([_reach(denominators[k].roots - root, change) for k, root, change in zip(owners, roots, slack)])
     reach = np.where(sizes > abs(roots), np.maximum(reach, 2 * abs(roots)), reach)
-    count, labels = connected_components(abs(roots[:, None] - roots) <= reach[:, None] + reach, directed=False)
+    count, labels = scipy.sparse.csgraph.connected_components(
+        abs(roots[:, None] - roots) <= reach[:, None] + reach, directed=False
+    )
     poles = []
     for members in (labels == label for label in range(count)):
         surest = np.flatnonzero(members)[reach[members].argmin()]

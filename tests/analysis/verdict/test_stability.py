@@ -132,7 +132,7 @@ def test_bad_matrices_are_refused(A):
 
 @pytest.mark.parametrize("n", [2, 4, 7])
 @pytest.mark.parametrize("route", ["engine", "kernel"])
-def test_own_eigenvalue_iterations(rng, n, route):
+def test_own_eigenvalue_iterations(rng, n, route, compiled):
     A = rng.standard_normal((5000, n, n))
     A[:1000] = rng.integers(-1, 2, (1000, n, n)) * (rng.random((1000, n, n)) < 0.4)
     A[0], A[1], A[2], A[3] = np.roll(np.eye(n), 1, 0), 0, np.eye(n, k=1), np.nan

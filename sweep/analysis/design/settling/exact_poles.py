@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import scipy
 from flint import fmpq, fmpq_poly
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from sweep_kernels.design.check import Probes, border_distances, probes
 from sweep_kernels.loops.interconnection import Interconnection
@@ -91,7 +90,13 @@ def _matched_distance(found: np.ndarray, wanted: np.ndarray) -> float:
     """The least d such that each wanted pole has a root of its own within d."""
     distances = abs(wanted[:, None] - found)
     candidates = np.unique(distances[distances >= distances.min(1).max()])
-    return next(d for d in candidates if (maximum_bipartite_matching(csr_array(distances <= d), "column") >= 0).all())
+    return next(
+        d
+        for d in candidates
+        if (
+            scipy.sparse.csgraph.maximum_bipartite_matching(scipy.sparse.csr_array(distances <= d), "column") >= 0
+        ).all()
+    )
 
 
 def _error_by_roots(polynomial: fmpq_poly, wanted: Target, distances: np.ndarray) -> tuple[float, bool]:

@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.linalg import norm
-from scipy.optimize import linear_sum_assignment
 
 from sweep_kernels import Design
 from sweep_kernels.design.blocks import cluster_radii, real_form
@@ -124,7 +124,7 @@ def _obstacle(fixed: Fixed, given: Given, problem: Problem) -> Reason | None:
     # A mode that is fixed k times moves by the k-th root of a change, so only the polynomials can be compared.
     scale = max(abs(poles).max(), abs(fixed.modes).max()) or 1.0
     slack = problem.tolerance + ROUNDING * n + fixed.blur / scale
-    nearest = poles[linear_sum_assignment(abs(fixed.modes[:, None] - poles))[1]]
+    nearest = poles[scipy.optimize.linear_sum_assignment(abs(fixed.modes[:, None] - poles))[1]]
     wanted, present = np.poly(nearest / scale), np.poly(fixed.modes / scale)
     return Reason.fixed_mode if norm(wanted - present) > len(nearest) * slack * norm(present) else None
 

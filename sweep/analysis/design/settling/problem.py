@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -12,8 +12,10 @@ from sweep_kernels.design.status import Reason
 from sweep_kernels.loops.system import System
 from sweep_kernels.tolerances import PLACEMENT
 
-from ....model.laws import Method
 from ....runtime.kernel import take
+
+if TYPE_CHECKING:
+    from ....model.laws import Method
 
 Given = dict[str, np.ndarray]
 """The arguments of a kernel by name, and E, each with a leading axis."""
@@ -21,7 +23,7 @@ Given = dict[str, np.ndarray]
 
 @dataclass(frozen=True)
 class Problem:
-    method: Method
+    method: "Method"
     given: Callable[[np.ndarray], Given]
     """For these rows of the batch."""
     design: Callable[[Given], Design]

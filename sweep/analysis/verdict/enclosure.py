@@ -1,0 +1,56 @@
+"""A closed loop in float64, with a bound on the rounding of every entry."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from sweep_kernels.linalg.basic import all_finite
+from sweep_kernels.loops.pencil import Pencil
+from sweep_kernels.loops.system import System
+from sweep_kernels.tracing.rounding import with_slack
+
+from ...model.closed_loop import ClosedLoop
+from ...model.laws import Gains
+
+_ENTRY_ROUNDINGS = 64
+"""Charged to each entry of the plant. Its size is raised until so many cover its formula's error."""
+
+
+class Points(NamedTuple):
+    """Each with a leading axis."""
+
+    theta: np.ndarray
+    gains: Mapping[str, np.ndarray]
+
+
+def points_of(theta: np.ndarray, gains: Gains) -> Points:
+    """Gains have a leading axis or none."""
+    return Points(theta, {name: np.broadcast_to(K, (len(theta), *np.shape(K)[-2:])) for name, K in gains.items()})
+
+
+def roundings(loop: ClosedLoop) -> int:
+    """How many may stand between the plant's formulas and an entry of the loop, in any region."""
+    # A term is a product of two entries of the plant at most.
+    return 2 * _ENTRY_ROUNDINGS + loop.family.inputs + loop.family.outputs + loop.order + 8
+
+
+class Sized(NamedTuple):
+    pencil: Pencil
+    """Its sizes cover the rounding of the plant's own formulas."""
+    plant: System
+    sizes: System
+    """Not finite where rounding leaves it open whether the plant is defined."""
+
+    def soundness(self, gains: Gains) -> tuple[Any, Any]:
+        """Whether the plant and the gains are finite, and whether the plant is sure to be defined."""
+        return all_finite(self.plant, gains), all_finite(self.sizes)
+
+
+def sized(loop: ClosedLoop, theta: Any, gains: Gains) -> Sized:
+    plant, slack = with_slack(loop.family.system, theta)
+    sizes = jax.tree.map(lambda X, bound: abs(X) + bound * (2 / _ENTRY_ROUNDINGS), plant, slack)
+    pencil, of_sizes = loop.connect(plant, gains).pencil(), loop.connect(sizes, gains).pencil()
+    left_size = of_sizes.left if of_sizes.left_size is None else of_sizes.left_size
+    return Sized(pencil._replace(right_size=of_sizes.right_size, left_size=left_size), plant, sizes)

@@ -120,7 +120,7 @@ class Work:
         if self.kind == "table" and is_unrolled(self.matrices, n):
             return Layout("leading", 2**15)
         if self.kind == "table":
-            return Layout("lanes", min(max(_power_of_two(8 * _CACHED_ENTRIES / self.matrices), 16), 512), 32)
+            return Layout("lanes", min(_power_of_two(32 * _CACHED_ENTRIES / self.matrices), 512), 32)
         if self.kind == "products" and n <= _BLAS_STATES:
             return Layout("lanes", 32, 32)
         if self.kind in ("products", "formulas"):

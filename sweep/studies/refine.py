@@ -15,7 +15,7 @@ from ..analysis.radius.bracket import Bracket, bracket
 from ..analysis.radius.witness import Witnesses
 from ..analysis.refine.ascent import ascend
 from ..analysis.refine.gain_space import GainSpace
-from ..analysis.refine.objectives import RAYS, Objective, RadiusObjective, SampleObjective
+from ..analysis.refine.objectives import RAYS, Objective, RadiusObjective, SampleObjective, searched_points
 from ..analysis.refine.slopes import Slopes
 from ..inputs.errors import at
 from ..model.study import RefineKeys
@@ -51,23 +51,20 @@ def _stabilized(context: Context, space: GainSpace, seconds: float) -> np.ndarra
     return None if x is None else space.clip(x)
 
 
-def _certified(
-    context: Context, gains: dict[str, np.ndarray], keys: RefineKeys, label: str, seconds: float
-) -> tuple[Balls, Bracket]:
-    balls = Balls(context.verifier, keys.norm, gains)
+def _certified(context: Context, balls: Balls, keys: RefineKeys, label: str, seconds: float) -> Bracket:
     found = bracket(balls, keys, context.reporter(label), seconds)
     if found.interrupted:
         raise KeyboardInterrupt
-    return balls, found
+    return found
 
 
 def _best_by_radius(
-    context: Context, space: GainSpace, candidates: np.ndarray, keys: RefineKeys, seconds: float
+    context: Context, space: GainSpace, any_gain: Balls, candidates: np.ndarray, keys: RefineKeys, seconds: float
 ) -> np.ndarray:
     """The ascent overrates gains whose worst point it missed. So search each again, and prove the best few."""
     candidates = candidates[np.unique(np.geomspace(1, len(candidates), 2 * _SEARCHED).astype(int) - 1)][:_SEARCHED]
     watch, searched = Stopwatch(), False
-    witnesses = Witnesses(Balls(context.verifier, keys.norm, space.gains(candidates)), keys.limit, keys.tolerance)
+    witnesses = Witnesses(any_gain.with_gains(space.gains(candidates)), keys.limit, keys.tolerance)
     with for_at_most(seconds / 2):
         witnesses.search()
         searched = True
@@ -79,7 +76,9 @@ def _best_by_radius(
             break
         if (left := seconds - watch.seconds) <= 0:
             break
-        found = _certified(context, space.gains(candidates[group]), keys, "proving the candidates", left)[1]
+        found = _certified(
+            context, any_gain.with_gains(space.gains(candidates[group])), keys, "proving the candidates", left
+        )
         if found.assured.max() > assured:
             best, assured = candidates[group[found.assured.argmax()]], found.assured.max()
         if (found.status == "budget").any():
@@ -131,9 +130,13 @@ def _run(context: Context, keys: RefineKeys) -> tuple[RefineSummary, Arrays]:
     theta = points[np.flatnonzero(~np.isnan(np.concatenate(parts)[:, 1]))]
     slopes = Slopes(context.verifier, space, keys.starts * keys.steps * RAYS)
     rate = min(space.rate, 1.0) if context.loop.dt else space.rate
+    # The start may break the constraints, and so differ from the others where they are all alike.
+    typical = {name: np.concatenate([K, start[name][None]]) for name, K in space.typical_gains().items()}
+    any_gain = Balls(context.verifier, keys.norm, typical)
+    any_gain.further_points = searched_points(keys)
     objective: Objective
     if keys.objective == "radius" or not len(theta):
-        objective = RadiusObjective(Balls(context.verifier, keys.norm, start), slopes, keys, rate / 10, random)
+        objective = RadiusObjective(any_gain, slopes, keys, rate / 10, random)
     else:
         objective = SampleObjective(theta, slopes, rate / 3, share=keys.objective == "share")
     with regardless():
@@ -142,7 +145,7 @@ def _run(context: Context, keys: RefineKeys) -> tuple[RefineSummary, Arrays]:
     ascent = ascend(objective, space, x, keys, random, report, share(_ASCENT_SHARE))
     candidates, history = ascent.candidates, ascent.history
     if len(candidates) and keys.objective == "radius":
-        centre = _best_by_radius(context, space, candidates, keys, share(_CHOOSING_SHARE))
+        centre = _best_by_radius(context, space, any_gain, candidates, keys, share(_CHOOSING_SHARE))
     elif len(candidates):
         centre = candidates[0]
 
@@ -150,7 +153,8 @@ def _run(context: Context, keys: RefineKeys) -> tuple[RefineSummary, Arrays]:
     with regardless():
         sampled = [_at_samples(context, theta, K) if len(theta) else None for K in (start, result)]
     both = {name: np.stack([start[name], result[name]]) for name in start}
-    balls, found = _certified(context, both, keys, "before and after", share(1))
+    balls = any_gain.with_gains(both)
+    found = _certified(context, balls, keys, "before and after", share(1))
     before, after = (_performance(describe(context, balls, found, i), sampled[i]) for i in (0, 1))
     if keys.objective == "radius" or not len(theta):
         improved = found.assured[1] > found.assured[0] and not found.upper[1] < found.upper[0]
@@ -161,7 +165,7 @@ def _run(context: Context, keys: RefineKeys) -> tuple[RefineSummary, Arrays]:
     kept = int(result is not start)
 
     plane = plane_through(balls, found.delta[kept], abs(found.delta[kept]))
-    shown = Balls(context.verifier, keys.norm, {name: np.stack([start[name], result[name]]) for name in start})
+    shown = any_gain.with_gains({name: np.stack([start[name], result[name]]) for name in start})
     variables = stable_slice(shown, plane, slice_extent(found, keys.limit)) | gain_variables(result)
     variables["progress"] = ("step", "start"), np.where(np.isfinite(history), history, np.nan)
     if ascent.steps < keys.steps:

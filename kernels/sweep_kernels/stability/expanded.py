@@ -3,7 +3,9 @@
 It works on scalars in JAX, and on rows with one value a system in NumPy.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import jax.numpy as jnp
@@ -27,23 +29,30 @@ def monomial_entries(monomials: Sequence[Monomial], x: Sequence[Entry]) -> list[
     return list(values.values())
 
 
+@lru_cache(maxsize=64)
+def _blocks(monomials: tuple[Monomial, ...]) -> list[tuple[int, int, np.ndarray]]:
+    """For each power of each variable: the variable, the power, and the rows that are multiplied by it once more.
+
+    For a first power those count from the very first monomial, and otherwise from the first of the block before.
+    """
+    rows, members = {m: i for i, m in enumerate(monomials)}, defaultdict(list)
+    for m in monomials[1:]:
+        j = max(j for j, power in enumerate(m) if power)
+        members[j, m[j]].append(rows[(*m[:j], m[j] - 1, *m[j + 1 :])])
+    return [(j, power, np.array(parents) - parents[0]) for (j, power), parents in members.items()]
+
+
 def monomial_array(monomials: Sequence[Monomial], x: Sequence[Any]) -> Any:
     """The same as one array. They must be ordered by the exponent of the last variable, then of the one before."""
-    xp, rows = library(*x), {m: i for i, m in enumerate(monomials)}
-    values = xp.ones((1, *xp.shape(x[0])))
-    for j, factor in enumerate(x):
-        blocks, start = [values], 0
-        for power in range(1, 1 + max(m[j] for m in monomials)):
-            parents = [
-                rows[(*m[:j], power - 1, *m[j + 1 :])] - start
-                for m in monomials
-                if m[j] == power and not any(m[j + 1 :])
-            ]
-            start += len(blocks[-1])
-            is_run = parents == list(range(len(parents)))
-            blocks.append((blocks[-1][: len(parents)] if is_run else blocks[-1][np.array(parents)]) * factor)
-        values = xp.concatenate(blocks)
-    return values
+    xp = library(*x)
+    blocks = [xp.ones((1, *xp.shape(x[0])))]
+    for j, power, parents in _blocks(tuple(monomials)):
+        # The blocks are joined only when they must be, since that copies them.
+        if power == 1 and parents[-1] >= len(blocks[0]):
+            blocks = [xp.concatenate(blocks)]
+        source = blocks[0 if power == 1 else -1]
+        blocks.append((source[: len(parents)] if parents[-1] == len(parents) - 1 else source[parents]) * x[j])
+    return xp.concatenate(blocks)
 
 
 def is_unrolled(monomials: int, degree: int) -> bool:

@@ -78,7 +78,7 @@ def cayley(A: Any, uncertainty: Any, rate: Any, invert: Any) -> Power:
 
 
 class Frame(NamedTuple):
-    """Units of the states and of time that suit a matrix or a whole stack. They bear on what is decided, never on the verdict."""
+    """Units of the states and of time that suit a matrix or a stack. A poor choice only leaves more undecided."""
 
     scales: Any
     pace: Any
@@ -96,7 +96,7 @@ def _own_frame(A: Matrix) -> Frame:
 def squaring_test(
     A: Matrix, sizes: Matrix | None = None, roundings: int = 0, frame: Frame | None = None
 ) -> tuple[Scalar, Scalar]:
-    """Whether A is proved Hurwitz, and whether it is proved not to be. The first arguments are those of `routh_test`."""
+    """Whether A is proved Hurwitz, and whether it is proved not to be. `sizes` is as in `routh_test`."""
     d, pace = frame or _own_frame(A)
     A = rescale(A, d)
     size = size_of(A)

@@ -52,6 +52,8 @@ class Balls:
         centres = self.family.nominal[None] if centres is None else centres
         self.count = max([len(centres), *(len(gain) for gain in gains.values() if gain.ndim == 3)])
         self.gains = {name: np.broadcast_to(gain, (self.count, *gain.shape[-2:])) for name, gain in gains.items()}
+        self.further_points = 0
+        """How many verdicts are expected besides those of one radius for each ball."""
         self.centres = np.broadcast_to(centres, (self.count, self.dimensions))
 
     @cached_property
@@ -64,12 +66,17 @@ class Balls:
 
     @cached_property
     def routes(self) -> list[Route]:
-        return self.verifier.routes(self.verifier.typical(self.gains), _SEARCHED_POINTS + _POINTS_A_BALL * self.count)
+        return self.verifier.routes(
+            self.verifier.typical(self.gains), _SEARCHED_POINTS + _POINTS_A_BALL * self.count + self.further_points
+        )
 
-    def with_gains(self, gains: Gains, routes: list[Route]) -> "Balls":
-        """About the nominal point. If there was no time for the formulas, they are not tried again."""
+    def with_gains(self, gains: Gains) -> "Balls":
+        """About the nominal point, with the same routes: so these gains may differ only in entries in which ours do.
+
+        If there was no time for the formulas, they are not tried again.
+        """
         balls = Balls(self.verifier, self.norm, gains)
-        balls.formulas, balls.routes = self.formulas, routes
+        balls.formulas, balls.routes = self.formulas, self.routes
         return balls
 
     def at(self, owner: np.ndarray, delta: np.ndarray) -> tuple[np.ndarray, Gains]:

@@ -84,15 +84,20 @@ def _log_radius_slopes(delta: np.ndarray, normal: np.ndarray, by_x: np.ndarray) 
     return -by_x / np.where(outward > 0, outward, np.inf)[..., None]
 
 
+def searched_points(keys: RefineKeys) -> int:
+    """About how many verdicts the ascent asks for."""
+    return (
+        keys.steps * keys.starts * 3 * RAYS * (len(_LOOK_AT) + int(_HALVINGS[0])) if keys.objective == "radius" else 0
+    )
+
+
 class RadiusObjective:
     """The logarithm of the radius, from the rays along which each start fails soonest."""
 
     def __init__(
         self, balls: Balls, slopes: Slopes, keys: RefineKeys, rate: float, random: np.random.Generator
     ) -> None:
-        starts, limit, verifier = keys.starts, keys.limit, balls.verifier
-        points = keys.steps * starts * 3 * RAYS * (len(_LOOK_AT) + _HALVINGS[0])
-        self._routes = verifier.routes(verifier.typical(slopes.space.typical_gains()), points)
+        starts, limit = keys.starts, keys.limit
         self.balls, self.slopes, self.limit, self.rate, self.random = balls, slopes, limit, rate, random
         self.rays = self._scattered(starts)
         self.radius = np.full(starts, min(limit, 1.0))
@@ -127,7 +132,7 @@ class RadiusObjective:
         return self.balls.norm.on_sphere(rays + _RAY_TURN * (towards - rays))
 
     def __call__(self, x: np.ndarray, progress: float) -> Pieces:
-        balls = self.balls.with_gains(self.slopes.space.gains(x), self._routes)
+        balls = self.balls.with_gains(self.slopes.space.gains(x))
         stable = ~balls.fail(np.arange(len(x)), np.zeros((len(x), balls.dimensions)))
         rays, reach = self._search(balls, progress)
         hit = np.isfinite(reach) & stable[:, None]

@@ -119,6 +119,8 @@ class ByPolynomial:
             raise TooHard from None
         centres, units = np.hstack([atoms.placement, of_gains])
         self._monomials, degrees = self._expansion.monomials, self._expansion.degrees
+        # With no size below this floor no monomial of them underflows, so the relative bound covers underflow too.
+        self._floor = 2.0 ** -(900 // max(1, *map(sum, self._monomials)))
         self.key = f"polynomial {self._variables.key} {fingerprint(np.array(self._monomials), degrees)}"
         self.work = Work("table", max(degrees), len(self._monomials))
         self.seconds = sum(table_seconds(degree, len(self._monomials)) for degree in degrees)
@@ -141,11 +143,10 @@ class ByPolynomial:
         """The variables, their sizes, and whether the plant is sure to be defined."""
         numbers, centres, densities, _ = arguments
         (values, slacks, watched), xp = self._variables(numbers, *inputs), library(numbers)
-        # With no size below this floor no monomial of them underflows, so the relative bound covers underflow too.
-        floor = 2.0 ** -(900 // max(1, *map(sum, self._monomials)))
         x = [(value - centre) * density for value, centre, density in zip(values, centres, densities)]
         sizes = [
-            abs(y) + (slack * density * (1 / ATOM_ROUNDINGS) + floor) for y, slack, density in zip(x, slacks, densities)
+            abs(y) + (slack * density * (1 / ATOM_ROUNDINGS) + self._floor)
+            for y, slack, density in zip(x, slacks, densities)
         ]
         return x, sizes, all_are_finite(list(watched), xp) & (sum(sizes) < _FARTHEST)
 

@@ -3,7 +3,7 @@ VENV ?= .venv
 SEEDS ?= 0 2000
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-all test-oldest differential lint bench results
+.PHONY: demo test test-slow test-all test-oldest differential lint bench results gpu-check
 
 demo: $(VENV)/.installed
 	$(BIN)/sweep demo
@@ -39,6 +39,12 @@ bench: $(VENV)/.installed-bench
 
 results: $(VENV)/.installed
 	$(BIN)/python benchmarks/remake_results.py
+
+# It needs NVIDIA's ptxas, but no GPU. The CUDA plugin gets an environment of its own.
+gpu-check: | $(BIN)/python
+	$(BIN)/python -m venv $(VENV)/gpu
+	$(VENV)/gpu/bin/pip install -q -e ".[bench]" "jax[cuda13-local]"
+	$(VENV)/gpu/bin/python tools/gpu_check.py $(ONLY)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

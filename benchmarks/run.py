@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import sys
 from pathlib import Path
 
@@ -16,6 +15,7 @@ import quality  # noqa: E402
 import scale  # noqa: E402
 import speed  # noqa: E402
 from common import Row  # noqa: E402
+from tables import cell, publish  # noqa: E402
 
 TABLES = {
     "speed": [
@@ -38,20 +38,6 @@ TABLES = {
     "studies": [scale.studies],
 }
 FIGURES, PAGE = ROOT / "results" / "benchmarks.json", ROOT / "docs" / "performance.md"
-
-
-def cell(name: str, value: object) -> str:
-    if isinstance(value, float):
-        digits = 5 if name in ("lower", "upper", "reference") else 3
-        if value >= 10**digits:
-            return f"{value:,.0f}"
-        return f"{value:.{digits}g}" if value >= 0.001 or not value else f"{value:.1e}"
-    return "" if value is None else f"{value:,}" if isinstance(value, int) else str(value)
-
-
-def markdown(rows: list[Row]) -> str:
-    lines = [list(rows[0]), ["---"] * len(rows[0]), *([cell(*item) for item in row.items()] for row in rows)]
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
 def plot_throughput(rows: list[Row]) -> None:
@@ -91,13 +77,7 @@ def main(names: list[str]) -> None:
         if name == "throughput":
             plot_throughput(rows)
         else:
-            PAGE.write_text(
-                re.sub(
-                    f"(<!-- {name} -->\n)(\\|.*\n)*",
-                    lambda found, rows=rows: found[1] + markdown(rows),
-                    PAGE.read_text(),
-                )
-            )
+            publish(name, rows, PAGE)
 
 
 if __name__ == "__main__":

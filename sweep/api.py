@@ -25,7 +25,7 @@ from .model.study import STAGES, Study, read_study, study_from_tables
 from .report.answers import ANSWERS
 from .report.results import Result, Results, read_outcomes
 from .running import run_study
-from .runtime.devices import Runner
+from .runtime.devices import Device, Runner
 from .studies.pipeline import run_tables
 
 if TYPE_CHECKING:
@@ -33,7 +33,6 @@ if TYPE_CHECKING:
     import optax
 
 Folder = str | os.PathLike[str] | None
-Device = Literal["cpu", "gpu"] | None
 _OF_SAMPLES = {
     key: f"this is a key of the samples. Write samples=sweep.Samples({key}=...)." for key in SamplesKeys.model_fields
 }
@@ -114,7 +113,7 @@ def verify(
         samples: By default 10,000 random ones.
         region: What "stable" must mean: poles left of -`decay`, with a damping ratio above `damping`.
         out: A folder for the report and the data. An interrupted run resumes from it.
-        device: By default a GPU, if JAX finds one.
+        device: By default JAX's own: a GPU, if it finds one.
         scheduler: A Dask address or client, to share the samples among machines.
 
     Returns:
@@ -150,7 +149,7 @@ def solvability(
         count: Use no more samples than this.
         region: What "stable" must mean: poles left of -`decay`, with a damping ratio above `damping`.
         out: A folder for the report and the data. An interrupted run resumes from it.
-        device: By default a GPU, if JAX finds one.
+        device: By default JAX's own: a GPU, if it finds one.
         scheduler: A Dask address or client, to share the samples among machines.
 
     Returns:
@@ -196,7 +195,7 @@ def tune(
         boxes: The most boxes that a proof may test.
         region: What "stable" must mean: poles left of -`decay`, with a damping ratio above `damping`.
         out: A folder for the report and the data. An interrupted run resumes from it.
-        device: By default a GPU, if JAX finds one.
+        device: By default JAX's own: a GPU, if it finds one.
         scheduler: A Dask address or client, to share the samples among machines.
 
     Returns:
@@ -239,7 +238,7 @@ def simulate(
         initial: The state to start from; all ones if None.
         region: What "stable" must mean: poles left of -`decay`, with a damping ratio above `damping`.
         out: A folder for the report and the data. An interrupted run resumes from it.
-        device: By default a GPU, if JAX finds one.
+        device: By default JAX's own: a GPU, if it finds one.
         scheduler: A Dask address or client, to share the samples among machines.
 
     Returns:
@@ -285,7 +284,7 @@ def radius(
         at_samples: Also take so many samples as design points, each with a gain and a radius of its own.
         region: What "stable" must mean: poles left of -`decay`, with a damping ratio above `damping`.
         out: A folder for the report and the data. An interrupted run resumes from it.
-        device: By default a GPU, if JAX finds one.
+        device: By default JAX's own: a GPU, if it finds one.
         scheduler: A Dask address or client, to share the samples among machines.
 
     Returns:
@@ -350,7 +349,7 @@ def refine(
         boxes: The most boxes that a proof may test.
         region: What "stable" must mean: poles left of -`decay`, with a damping ratio above `damping`.
         out: A folder for the report and the data. An interrupted run resumes from it.
-        device: By default a GPU, if JAX finds one.
+        device: By default JAX's own: a GPU, if it finds one.
         scheduler: A Dask address or client, to share the samples among machines.
 
     Returns:
@@ -378,7 +377,7 @@ def run(
     Args:
         study: A study file, or a dict of the same shape.
         out: A folder for the report and the data. Nothing is written without one.
-        device: By default a GPU, if JAX finds one.
+        device: By default JAX's own: a GPU, if it finds one.
         scheduler: A Dask address or client, to share the samples among machines.
 
     Returns:

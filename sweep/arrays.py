@@ -38,6 +38,7 @@ from .analysis.verdict import stacks
 from .inputs.errors import at, quoted
 from .inputs.matrices import to_array, to_poles
 from .model.block_targets import check_conjugate
+from .runtime.devices import Device, running_on
 from .runtime.kernel import Kernel, take
 from .runtime.work import Work
 
@@ -47,6 +48,7 @@ if TYPE_CHECKING:
 F = TypeVar("F", bound=Callable[..., Any])
 Pair = ArrayLike | Callable[[Any], Any]
 """A matrix, or a function of t that gives one."""
+_DEVICE = "    device: Where a large batch runs. By default JAX's own: a GPU, if it finds one."
 _METHODS: dict[Any, "Method"] = {
     kernels.place: "state",
     kernels.place_derivative: "derivative",
@@ -120,7 +122,12 @@ def _check_options(options: dict[str, Any]) -> None:
             raise InputError(f"{name} is {quoted(value)}; it must be a positive number.")
 
 
-def _run(
+def _run(kernel: Any, given: dict[str, Any], device: Device, *work: Any, **options: Any) -> Any:
+    with running_on(device):
+        return _results(kernel, given, *work, **options)
+
+
+def _results(
     kernel: Any, given: dict[str, Any], paths: Callable[..., int] = lambda **_: 1, repeats: int = 1, **options: Any
 ) -> Any:
     """`paths` says how many matrices of the plant's size the kernel works on at once, and `repeats` how often."""
@@ -169,13 +176,14 @@ def _matrices(A: Any) -> tuple[np.ndarray, tuple[int, ...]]:
     return arrays["A"], shape
 
 
-def is_stable(A: ArrayLike) -> Any:
+def is_stable(A: ArrayLike, *, device: Device = None) -> Any:
     """Whether every eigenvalue of A has a negative real part. One on the axis, or a NaN entry, gives False.
 
     A fast test with a bound on its rounding error decides nearly every matrix; the rest get a careful second pass.
 
     Args:
         A: (..., n, n).
+        device: Where a large batch runs. By default JAX's own: a GPU, if it finds one.
 
     Returns:
         A boolean for each matrix.
@@ -186,14 +194,16 @@ def is_stable(A: ArrayLike) -> Any:
         array([ True, False])
     """
     stack, shape = _matrices(A)
-    return (stacks.verdicts(stack) == Verdict.stable.value).reshape(shape)[()]
+    with running_on(device):
+        return (stacks.verdicts(stack) == Verdict.stable.value).reshape(shape)[()]
 
 
-def abscissa(A: ArrayLike) -> Any:
+def abscissa(A: ArrayLike, *, device: Device = None) -> Any:
     """The largest real part of the eigenvalues of A; NaN if A is not finite.
 
     Args:
         A: (..., n, n).
+        device: Where a large batch runs. By default JAX's own: a GPU, if it finds one.
 
     Returns:
         A number for each matrix.
@@ -204,7 +214,8 @@ def abscissa(A: ArrayLike) -> Any:
         array([-1.,  3.])
     """
     stack, shape = _matrices(A)
-    return stacks.abscissas(stack).reshape(shape)[()]
+    with running_on(device):
+        return stacks.abscissas(stack).reshape(shape)[()]
 
 
 def _like(kernel: Any) -> Callable[[F], F]:
@@ -221,7 +232,7 @@ def _like(kernel: Any) -> Callable[[F], F]:
             given["text"],
             own["text"],
             "Leading axes of the arrays are batch axes. They broadcast, and lead every field of the result.",
-            f"Args:\n{given['Args']}\n{own['Args']}".rstrip(),
+            "\n".join(filter(None, ["Args:", given["Args"], own["Args"], _DEVICE])),
             f"Returns:\n{given['Returns']}",
             f"Example:\n{own['Example']}",
         ]
@@ -232,13 +243,15 @@ def _like(kernel: Any) -> Callable[[F], F]:
 
 
 @_like(kernels.place)
-def place(A: ArrayLike, B: ArrayLike, poles: ArrayLike, *, tolerance: float = PLACEMENT) -> Design:
+def place(
+    A: ArrayLike, B: ArrayLike, poles: ArrayLike, *, tolerance: float = PLACEMENT, device: Device = None
+) -> Design:
     """Example:
     >>> import sweep
     >>> sweep.place([[0, 1], [-2, -3]], [0, 1], [-4, -5]).gain.round(9).tolist()
     [[18.0, 6.0]]
     """
-    return _placed(_run(kernels.place, {"A": A, "B": B, "poles": poles}, tolerance=tolerance), poles)
+    return _placed(_run(kernels.place, {"A": A, "B": B, "poles": poles}, device, tolerance=tolerance), poles)
 
 
 @_like(kernels.place_derivative)
@@ -250,6 +263,7 @@ def place_derivative(
     method: Literal["robust", "frobenius"] = "robust",
     times: ArrayLike | None = None,
     tolerance: float = PLACEMENT,
+    device: Device = None,
 ) -> Design:
     """For a plant that varies with time, give A and B as functions of t, written with jax.numpy, and evenly spaced
     `times`. The construction is then the paper's, `gain` is K at each time, and the status judges the whole span.
@@ -264,9 +278,11 @@ def place_derivative(
     """
     if callable(A) or callable(B) or times is not None:
         _check_options({"tolerance": tolerance})
-        return schedule(A, B, _poles(poles), times, tolerance)
+        with running_on(device):
+            return schedule(A, B, _poles(poles), times, tolerance)
     return _placed(
-        _run(kernels.place_derivative, {"A": A, "B": B, "poles": poles}, method=method, tolerance=tolerance), poles
+        _run(kernels.place_derivative, {"A": A, "B": B, "poles": poles}, device, method=method, tolerance=tolerance),
+        poles,
     )
 
 
@@ -280,6 +296,7 @@ def place_pd(
     S: ArrayLike | None = None,
     method: Literal["state", "transformed"] = "state",
     tolerance: float = PLACEMENT,
+    device: Device = None,
 ) -> Design:
     """Example:
     >>> import sweep
@@ -287,7 +304,7 @@ def place_pd(
     [[2.0]]
     """
     given = {"A": A, "B": B, "poles": poles, "X": X, "S": S}
-    return _placed(_run(kernels.place_pd, given, method=method, tolerance=tolerance), poles)
+    return _placed(_run(kernels.place_pd, given, device, method=method, tolerance=tolerance), poles)
 
 
 @_like(kernels.place_output)
@@ -299,6 +316,7 @@ def place_output(
     *,
     D: ArrayLike | None = None,
     tolerance: float = PLACEMENT,
+    device: Device = None,
 ) -> Design:
     """Example:
     >>> import sweep
@@ -306,19 +324,27 @@ def place_output(
     [[-2.0]]
     """
     given = {"A": A, "B": B, "C": C, "poles": poles, "D": D}
-    return _run(kernels.place_output, given, output_paths, tolerance=tolerance)
+    return _run(kernels.place_output, given, device, output_paths, tolerance=tolerance)
 
 
 @_like(kernels.assign_blocks)
 def assign_blocks(
-    A: ArrayLike, B: ArrayLike, C: ArrayLike, coefficients: ArrayLike, *, tolerance: float = PLACEMENT
+    A: ArrayLike,
+    B: ArrayLike,
+    C: ArrayLike,
+    coefficients: ArrayLike,
+    *,
+    tolerance: float = PLACEMENT,
+    device: Device = None,
 ) -> Design:
     """Example:
     >>> import sweep
     >>> sweep.assign_blocks([[1]], [[1]], [[1]], [[[3]]]).gain.round(9).tolist()
     [[-4.0]]
     """
-    return _run(kernels.assign_blocks, {"A": A, "B": B, "C": C, "coefficients": coefficients}, tolerance=tolerance)
+    return _run(
+        kernels.assign_blocks, {"A": A, "B": B, "C": C, "coefficients": coefficients}, device, tolerance=tolerance
+    )
 
 
 @_like(kernels.tune_beta)
@@ -332,6 +358,7 @@ def tune_beta(
     G: ArrayLike | None = None,
     beta: ArrayLike | None = None,
     proportional: ArrayLike | None = None,
+    device: Device = None,
 ) -> Design:
     """Example:
     >>> import sweep
@@ -342,7 +369,7 @@ def tune_beta(
     if beta is not None and (_numbers("beta", beta).real <= 0).any():
         raise InputError("beta must be positive.")
     given = {"A": A, "B": B, "C": C, "D": D, "F": F, "G": G, "beta": beta, "proportional": proportional}
-    return _run(kernels.tune_beta, given, lambda **_: 1 if F is None else 32)
+    return _run(kernels.tune_beta, given, device, lambda **_: 1 if F is None else 32)
 
 
 @_like(kernels.stabilize)
@@ -355,6 +382,7 @@ def stabilize(
     family: bool = False,
     starts: int = STARTS,
     evaluations: int = EVALUATIONS,
+    device: Device = None,
 ) -> Design:
     """With `family`, one gain is sought that stabilises every plant of the batch.
 
@@ -369,36 +397,40 @@ def stabilize(
     given, options = {"A": A, "B": B, "C": C, "D": D}, {"starts": starts, "evaluations": evaluations}
     if family:
         _check_options(options)
-        return stabilize_family(_stacked(kernels.stabilize, given).arrays, **options)
-    return _run(kernels.stabilize, given, lambda **_: starts, SEARCH_REPEATS, **options)
+        with running_on(device):
+            return stabilize_family(_stacked(kernels.stabilize, given).arrays, **options)
+    return _run(kernels.stabilize, given, device, lambda **_: starts, SEARCH_REPEATS, **options)
 
 
 @_like(kernels.controllability)
-def controllability(A: ArrayLike, B: ArrayLike) -> Controllability:
+def controllability(A: ArrayLike, B: ArrayLike, *, device: Device = None) -> Controllability:
     """Example:
     >>> import sweep
     >>> int(sweep.controllability([[1, 0], [0, -2]], [1, 0]).order)
     1
     """
     pairs, shape, _ = _stacked(kernels.controllability, {"A": A, "B": B})
-    return _unstacked(controllabilities(**pairs)[0], shape)
+    with running_on(device):
+        return _unstacked(controllabilities(**pairs)[0], shape)
 
 
 @_like(kernels.output_invariants)
-def output_invariants(A: ArrayLike, B: ArrayLike, C: ArrayLike, poles: ArrayLike | None = None) -> Invariants:
+def output_invariants(
+    A: ArrayLike, B: ArrayLike, C: ArrayLike, poles: ArrayLike | None = None, *, device: Device = None
+) -> Invariants:
     """Example:
     >>> import sweep
     >>> int(sweep.output_invariants([[0, 1], [-2, -3]], [0, 1], [1, 0]).rank)
     1
     """
-    return _run(kernels.output_invariants, {"A": A, "B": B, "C": C, "poles": poles})
+    return _run(kernels.output_invariants, {"A": A, "B": B, "C": C, "poles": poles}, device)
 
 
 @_like(kernels.block_ranks)
-def block_ranks(A: ArrayLike, B: ArrayLike, C: ArrayLike, *, block_size: int) -> BlockRanks:
+def block_ranks(A: ArrayLike, B: ArrayLike, C: ArrayLike, *, block_size: int, device: Device = None) -> BlockRanks:
     """Example:
     >>> import sweep
     >>> int(sweep.block_ranks([[1]], [[1]], [[1]], block_size=1).rank)
     1
     """
-    return _run(kernels.block_ranks, {"A": A, "B": B, "C": C}, block_size=block_size)
+    return _run(kernels.block_ranks, {"A": A, "B": B, "C": C}, device, block_size=block_size)

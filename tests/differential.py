@@ -13,6 +13,7 @@ import numpy as np
 import sympy
 
 import sweep
+from each_route import by_each_route
 from oracles import exactly_stable
 from random_studies import PARAMETERS, ROUNDED_KINDS, STUDIES_OF_A_PLANT, draw, exact
 from sweep.runtime.policy import forced
@@ -20,6 +21,8 @@ from sweep.runtime.policy import forced
 NOMINAL = np.array([parameter["nominal"] for parameter in PARAMETERS.values()])
 COMPILED = 1100
 """The points are spread among so many samples, so that they fall in every lane of a vector."""
+ROUTES = ("polynomial", "powers", "modes")
+"""Those that so few points would not be given to."""
 
 
 def points_of(study, rng):
@@ -105,10 +108,16 @@ def check(seed, *, twinned=True, compiled=True, radius=True):
     for path, answers in found.items():
         wrong = [(point.tolist(), x, y) for point, x, y in zip(points, answers, truth) if x != y]
         assert not wrong, f"{path}: (point, found, true) = {wrong}"
+    decided = Counter()
+    for route, answers in by_each_route(plant, study.controller(), study.region, points, only=ROUTES).items():
+        wrong = [(point.tolist(), x, y) for point, x, y in zip(points, answers, truth) if x not in (y, "undecided")]
+        assert not wrong, f"by {route}: (point, found, true) = {wrong}"
+        decided[f"by {route}"] = int((answers != "undecided").sum())
     if radius:
         check_radius(study, plant, rng)
     designs = check_design(study, twin, rng)
-    return Counter(truth) + Counter(studies=1, twins=twinned, compiled=compiled, radii=radius, designs=designs)
+    checks = Counter(studies=1, twins=twinned, compiled=compiled, radii=radius, designs=designs)
+    return Counter(truth) + decided + checks
 
 
 def main(first, last):

@@ -23,7 +23,7 @@ from scipy import io
 import sweep
 from oracles import ROOT, command, unit_parameters
 from sweep.cli import main
-from sweep.streaming.sinks import DiskSink
+from sweep.streaming.disk_sink import DiskSink
 from sweep.streaming.stream import Sweep
 
 SMALL = """title = "<script>alert(1)</script> [bold]$x$"
@@ -218,9 +218,9 @@ def test_a_killed_run_resumes_and_mends_damaged_chunks(here, monkeypatch, plain,
     done = int(np.load("out/verify.progress.npz")["done"])
     os.truncate("out/data.zarr/verify/theta/c/1/0", 100)
     os.remove("out/data.zarr/verify/stable/c/2")
-    computed, run_chunk = [], Sweep.run_chunk
+    computed, run_chunks = [], Sweep.run_chunks
     monkeypatch.setattr(
-        Sweep, "run_chunk", lambda self, number, device: computed.append(number) or run_chunk(self, number, device)
+        Sweep, "run_chunks", lambda self, numbers, device: computed.extend(numbers) or run_chunks(self, numbers, device)
     )
     assert_same(sweep.run("long.toml", "out")["verify"], plain)
     assert sorted(computed) == [1, 2, *range(done, 400)]

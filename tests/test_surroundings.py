@@ -19,7 +19,7 @@ import sweep
 from oracles import command
 from sweep.cli import main
 from sweep.streaming import cluster
-from sweep.streaming.sinks import DiskSink
+from sweep.streaming.disk_sink import DiskSink
 
 TEXT = """title = "Δ 水"
 [parameters]

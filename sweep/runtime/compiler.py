@@ -38,16 +38,25 @@ class Miscompiled(RuntimeError):
     """A compiled program disagrees with the host, even without special options."""
 
 
+def on_the_host(results: Any) -> Any:
+    """Whatever comes back from a device comes through here."""
+    return jax.tree.map(np.asarray, results)
+
+
 def _shapes(arguments: Any) -> tuple[Any, ...]:
     leaves, structure = jax.tree.flatten(arguments)
     return structure, *((np.shape(x), x.dtype) for x in leaves)
 
 
-def _compile(function: Callable[..., Any], arguments: Any, device: Any, options: dict[str, Any] | None) -> Any:
-    """With no options, just as `jax.jit` would."""
+def lowered_for(function: Callable[..., Any], arguments: Any, device: Any) -> Any:
     sharding = jax.sharding.make_single_device_sharding(device)
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), x.dtype, sharding=sharding), arguments)
-    lowered = jax.jit(function, out_shardings=sharding).lower(*shapes)
+    return jax.jit(function, out_shardings=sharding).lower(*shapes)
+
+
+def _compile(function: Callable[..., Any], arguments: Any, device: Any, options: dict[str, Any] | None) -> Any:
+    """With no options, just as `jax.jit` would."""
+    lowered = lowered_for(function, arguments, device)
     if options is not None and device.platform == "cpu":
         try:
             return lowered.compile(options | ({} if _WRONG_WHEN_WIDE.search(lowered.as_text()) else _WIDE_VECTORS))
@@ -85,23 +94,24 @@ class Program:
         return self._compared < 1
 
     def __call__(self, arguments: Any, compare: Callable[[Any], Comparison]) -> Any:
-        """The results in NumPy. compare(results) is asked until it has seen a full sample."""
+        """The results, still on the device. compare(results in NumPy) is asked until it has seen a full sample."""
         if self.on_trial:
             with self._lock, clock_stopped():
                 if self.on_trial:
                     return self._tried(arguments, compare)
-        return jax.tree.map(np.asarray, self.executable(*arguments))
+        return self.executable(*arguments)
 
     def _tried(self, arguments: Any, compare: Callable[[Any], Comparison]) -> Any:
         while True:
             try:
-                results = jax.tree.map(np.asarray, self.executable(*arguments))
+                results = self.executable(*arguments)
+                fetched = on_the_host(results)
             except jax.errors.JaxRuntimeError:
                 if not self._stored:
                     raise
             else:
                 started = time.perf_counter()
-                comparison = compare(results)
+                comparison = compare(fetched)
                 Program.comparing += time.perf_counter() - started
                 if comparison.agrees:
                     break

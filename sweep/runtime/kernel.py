@@ -19,8 +19,8 @@ from sweep_kernels.tracing.deadline import check_time, time_left
 from sweep_kernels.tracing.precision import float64
 
 from . import policy
-from .compiler import Program, compiled, interpreted
-from .devices import find_devices, in_parallel
+from .compiler import Program, compiled, interpreted, on_the_host
+from .devices import find_devices, in_parallel, on_cores
 from .guard import Comparison, compare_rows
 from .layout import Layout, padded
 from .work import Work
@@ -98,6 +98,8 @@ class Kernel:
     """A kind of device, or one device."""
     total: int | None = None
     """The size of the job that the calls are parts of, if it is known. Then nothing else decides how they run."""
+    part: int | None = None
+    """For a sweep: the size of each of those parts but the last."""
     in_numpy: Callable[[Any, Any], Any] | None = None
     """The function of (batch, shared) for the host, if there is one that needs no tracing."""
     compare: Callable[[Systems, Any, Any], Comparison] | None = None
@@ -112,16 +114,37 @@ class Kernel:
                 one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), batch)
                 shapes = jax.eval_shape(self.function, one, shared)
                 return jax.tree.map(lambda y: np.zeros((0, *y.shape), y.dtype), shapes)
-            if self.left_open is None or not policy.in_two_passes(self.work, self.total or count):
-                return self._run(batch, shared, self.work.layout())
-            quick = replace(self, key=f"first pass {self.key}", function=first_pass()(self.function))
-            results = quick._run(batch, shared, self.work.layout(first_pass=True))
-            in_full = replace(self, total=policy.second_pass_total(self.total), left_open=None)
-            for rows in map(np.flatnonzero, self.left_open(results)):
-                again = in_full(take(batch, rows), shared) if len(rows) else None
-                for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(again)):
-                    whole[rows] = part
-            return results
+            quick, layout = self._first_pass(count)
+            results = quick._run(batch, shared, layout)
+            return results if quick is self else self.completed(results, batch, shared)
+
+    def _first_pass(self, count: int) -> tuple["Kernel", Layout]:
+        if self.left_open is None or not policy.in_two_passes(self.work, self.total or count):
+            return self, self.work.layout()
+        quick = replace(self, key=f"first pass {self.key}", function=first_pass()(self.function))
+        return quick, self.work.layout(first_pass=True)
+
+    def completed(self, results: Any, batch: Any, shared: Any) -> Any:
+        """The results of a first pass, with those that it left open replaced."""
+        in_full = replace(self, total=policy.second_pass_total(self.total), part=None, left_open=None)
+        for rows in map(np.flatnonzero, self.left_open(results) if self.left_open else ()):
+            again = in_full(take(batch, rows), shared) if len(rows) else None
+            for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(again)):
+                whole[rows] = part
+        return results
+
+    def left_on_device(self, batch: Drawn, shared: Any) -> Iterator[tuple[range, Any]]:
+        """For each compiled call of the first pass: its indices, and its results, with any padding and not fetched."""
+        count, shared = count_of(batch), jax.tree.map(np.asarray, shared)
+        quick, layout = self._first_pass(count)
+        layout = self._layout_on(self.device, layout, count)
+        program = quick._program(batch, shared, layout, self.device)
+        for start in range(0, count, layout.size):
+            compare = partial(quick._comparison, batch, start, shared)
+            yield batch.indices[start:][: layout.size], program((_staged(batch, start, layout.size), shared), compare)
+
+    def _layout_on(self, device: Any, layout: Layout, count: int) -> Layout:
+        return policy.layout_on(device, self.work, layout, self.part or count, self.part and self.total)
 
     def twin(self, shared: Any) -> Callable[[Any], Any]:
         """The function of one system, doing in NumPy just what its compiled form does."""
@@ -132,7 +155,8 @@ class Kernel:
         count, parts = count_of(batch), []
         devices = find_devices(self.device) if isinstance(self.device, str | None) else [self.device]
         shapes = batch.key if isinstance(batch, Drawn) else tuple(x.shape[1:] for x in jax.tree.leaves(batch))
-        history = _histories[self.key, shapes]
+        layout = self._layout_on(devices[0], layout, count)
+        history = _histories[self.key, shapes, layout, devices[0].platform]
         for rows in self._pieces(count, history):
             done = rows.start
             if policy.should_compile(
@@ -179,10 +203,8 @@ class Kernel:
         return results if self.in_numpy else jax.tree.map(lambda y: y[None] if size == 1 else y[:count], results)
 
     def _on_threads(self, batch: Any, shared: Any, history: policy.History) -> Iterator[Any]:
-        def run(rows: slice, _: Any) -> Any:
-            return self._on_host(take(batch, rows), shared, 0, history)
-
-        return in_parallel(run, self._pieces(count_of(batch), history), find_devices("cpu"))
+        pieces = self._pieces(count_of(batch), history)
+        return on_cores(lambda rows: self._on_host(take(batch, rows), shared, 0, history), pieces)
 
     def _comparison(self, batch: Any, start: int, shared: Any, results: Any) -> Comparison:
         """The host draws the samples anew, so a compiled sampler is checked as well."""
@@ -212,7 +234,6 @@ class Kernel:
     def _on_devices(self, batch: Any, shared: Any, layout: Layout, devices: list[Any]) -> Any:
         count = count_of(batch)
         bytes_each = 8 if isinstance(batch, Drawn) else max(sum(x[0].nbytes for x in jax.tree.leaves(batch)), 1)
-        layout = policy.layout_on(devices[0], layout, self.total or count, bytes_each)
         starts = range(0, count, layout.size)
         programs = {device: self._program(batch, shared, layout, device) for device in devices[: len(starts)]}
         shapes, structure = jax.tree.flatten(programs[devices[0]].executable.out_info)
@@ -223,7 +244,7 @@ class Kernel:
             for start in starts:
                 compare = partial(self._comparison, batch, start, shared)
                 found = programs[device]((_staged(batch, start, layout.size), placed[device]), compare)
-                for result, y in zip(results, jax.tree.leaves(found)):
+                for result, y in zip(results, jax.tree.leaves(on_the_host(found))):
                     result[start : start + layout.size] = y[: count - start]
 
         # A caller that names one device shares out the work itself.

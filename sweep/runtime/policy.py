@@ -11,17 +11,20 @@ from sweep_kernels.stability.verdict import DENSE_UNROLLED
 
 from .layout import Layout
 from .pacing import Pace
-from .work import Work
+from .work import Work, power_of_two
 
 _FEW_MATRICES = 64
 """For so few, a second pass costs more in tracing than the first saves."""
 _LEFT_OPEN_SHARE = 1 / 64
 """Of the systems, about so many need a second pass."""
-_GPU_GROWTH, _GPU_STEP, _GPU_BYTES = 64, 8, 2**28
-"""A call on a GPU is one tile. Its size is a CPU's times a power of the step, up to this growth and these bytes."""
+_FEWEST_CALLS = 20
+"""Only the last call of a sweep is padded, so with this many less than 5% of the work is discarded."""
+_GPU_STEP = 8
+"""Other calls on a GPU have a power of this as their size, so that there are few programs."""
 
 Path = Literal["host", "compiled"]
 _forced: list[Path] = []
+_rehearsals: list[None] = []
 
 
 @contextmanager
@@ -32,6 +35,20 @@ def forced(path: Path) -> Iterator[None]:
         yield
     finally:
         _forced.pop()
+
+
+@contextmanager
+def as_on_gpu() -> Iterator[None]:
+    """For tests and `make gpu-check`: a CPU is given the programs and the calls that a GPU would get."""
+    _rehearsals.append(None)
+    try:
+        yield
+    finally:
+        _rehearsals.pop()
+
+
+def is_gpu(device: Any) -> bool:
+    return device.platform != "cpu" or bool(_rehearsals)
 
 
 @dataclass
@@ -60,7 +77,7 @@ def should_compile(work: Work, device: Any, left: int, history: History | None) 
     A kernel is compiled once the host's time, past and foreseen, exceeds the wait. So the two together are never much
     more than twice the least that foresight could have managed. Without a history only the count decides.
     """
-    if work.kind == "aside" or (device.platform == "cpu" and not work.gains_by_compiling):
+    if not (work.suits_gpu if is_gpu(device) else work.gains_by_compiling):
         return False
     if _forced:
         return _forced[-1] == "compiled"
@@ -80,7 +97,7 @@ def shares_cores(work: Work) -> bool:
 
 def most_unrolled(device: Any) -> int:
     """The most states of a dense matrix whose test is unrolled. With one more, a GPU would run out of registers."""
-    return DENSE_UNROLLED if device.platform == "cpu" else DENSE_UNROLLED - 1
+    return DENSE_UNROLLED - 1 if is_gpu(device) else DENSE_UNROLLED
 
 
 def host_size(work: Work, count: int) -> int:
@@ -88,13 +105,21 @@ def host_size(work: Work, count: int) -> int:
     return min(4 ** math.ceil(math.log(count, 4) - 1e-9), work.host_piece)
 
 
-def layout_on(device: Any, layout: Layout, count: int, bytes_each: int) -> Layout:
-    """The layout for a job of so many systems, from that for a CPU."""
-    if device.platform == "cpu":
+def sweep_call(work: Work, total: int) -> int:
+    """The most samples of a sweep that a GPU is given at once."""
+    return min(work.gpu_call, power_of_two(total / _FEWEST_CALLS))
+
+
+def layout_on(device: Any, work: Work, layout: Layout, count: int, total: int | None = None) -> Layout:
+    """From the layout for a CPU. On a GPU a call is one tile.
+
+    Given the `total` of a sweep, `count` is the size of its parts, and the calls fill each of those evenly.
+    """
+    if not is_gpu(device):
         return layout
-    size = layout.size
-    while size < min(count, _GPU_GROWTH * layout.size) and _GPU_STEP * size * bytes_each <= _GPU_BYTES:
-        size *= _GPU_STEP
-    while size >= _GPU_STEP * count:
-        size //= _GPU_STEP
-    return Layout(layout.kind, size)
+    if total is None:
+        size = min(work.gpu_call, _GPU_STEP ** int(math.log(count + 0.5, _GPU_STEP)))
+    else:
+        size = math.ceil(count / math.ceil(count / sweep_call(work, total)))
+    # Of an even number XLA would give each thread several systems, and unrolled code has no registers to spare.
+    return Layout(layout.kind, size | work.is_unrolled)

@@ -22,9 +22,12 @@ _SMALL_TENSOR = 1500
 _SEARCH_TILE, _SEARCH_TILES = 2048, 2
 _FIRST_PASS_TILE, _FIRST_PASS_TILES = 256, 8
 """A tile without rare branches is done so soon that starting a call for each would add a third."""
+_GPU_BYTES, _GPU_CALL = 2**29, 2**24
+"""The most working memory and the most systems of one call on a GPU."""
 
 
-def _power_of_two(x: float) -> int:
+def power_of_two(x: float) -> int:
+    """The largest that is at most x, or else 1."""
     return 2 ** int(math.log2(max(x, 1)))
 
 
@@ -60,6 +63,10 @@ class Work:
         return self.states**2 * self.matrices
 
     @property
+    def is_unrolled(self) -> bool:
+        return self.kind == "entries" or (self.kind == "table" and is_unrolled(self.matrices, self.states))
+
+    @property
     def gains_by_compiling(self) -> bool:
         """On a CPU."""
         by_library = {
@@ -68,6 +75,23 @@ class Work:
             "products": self.states > _BLAS_STATES,
         }
         return self.kind != "aside" and not by_library.get(self.kind, False)
+
+    @property
+    def suits_gpu(self) -> bool:
+        """Formulas are evaluated for the host's own use, and a function in Python would keep the GPU waiting."""
+        return self.kind not in ("aside", "formulas") and not self.calls_python
+
+    @property
+    def gpu_call(self) -> int:
+        """The most systems that a GPU is given at once. `make gpu-check` shows the memory that they take."""
+        n = self.states
+        if self.kind == "table":
+            floats = 8 if self.is_unrolled else 4 * self.matrices + 8 * n
+        elif self.kind == "entries":
+            floats = 8 + 2 * n**2 * (self.from_stacks or n > ONE_STAGE)
+        else:
+            floats = (32 if self.kind == "design" else 8) * self.entries
+        return min(power_of_two(_GPU_BYTES / (8 * floats)), _GPU_CALL)
 
     @property
     def compile_seconds(self) -> float:
@@ -97,10 +121,10 @@ class Work:
         if self.kind == "entries":
             return 2**12
         if self.kind == "table":
-            return min(_power_of_two(2 * _HOST_ENTRIES / self.matrices), 2**12)
+            return min(power_of_two(2 * _HOST_ENTRIES / self.matrices), 2**12)
         if self.kind == "products":
             return max(_HOST_ENTRIES // self.entries, 1)
-        return min(_power_of_two(_HOST_ENTRIES / self.entries), 1024)
+        return min(power_of_two(_HOST_ENTRIES / self.entries), 1024)
 
     def layout(self, *, first_pass: bool = False) -> Layout:
         """On a CPU."""
@@ -117,10 +141,10 @@ class Work:
             return Layout("leading", 2**14) if n <= ONE_STAGE else Layout("leading", 256, 32)
         if self.kind == "entries":
             return Layout("leading", 2**16 if n <= 4 else 2**14)
-        if self.kind == "table" and is_unrolled(self.matrices, n):
+        if self.kind == "table" and self.is_unrolled:
             return Layout("leading", 2**15)
         if self.kind == "table":
-            return Layout("lanes", min(_power_of_two(32 * _CACHED_ENTRIES / self.matrices), 512), 32)
+            return Layout("lanes", min(power_of_two(32 * _CACHED_ENTRIES / self.matrices), 512), 32)
         if self.kind == "products" and n <= _BLAS_STATES:
             return Layout("lanes", 32, 32)
         if self.kind in ("products", "formulas"):
@@ -128,7 +152,7 @@ class Work:
             return Layout("leading", tile, max(1, _HOST_ENTRIES // (tile * self.entries)))
         if self.kind == "tensors" and self.entries <= _SMALL_TENSOR:
             return Layout("lanes", 64, 4)
-        tile = _power_of_two(_CACHED_ENTRIES / self.entries)
+        tile = power_of_two(_CACHED_ENTRIES / self.entries)
         if tile < 8:
             return Layout("leading", tile)
         return Layout("lanes", min(tile, 512)) if self.kind == "design" else Layout("lanes", min(tile, 256), 8)

@@ -100,7 +100,9 @@ def _run_chunk(token: str, package: bytes, number: int, kind: str | None, releas
     try:
         devices = find_devices(kind)
         with float64():
-            return _unpack(token, package).run_chunk(number, devices[next(_turns) % len(devices)])
+            return _unpack(token, package).run_chunks(range(number, number + 1), devices[next(_turns) % len(devices)])[
+                0
+            ]
     except InputError as error:
         return error
 

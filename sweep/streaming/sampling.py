@@ -89,7 +89,8 @@ class Sampler:
         )
         if self.table is not None:
             known = np.where(np.isfinite(self.table), self.table, nominal)
-            return np.array([known.min(0), known.max(0)]) + np.outer([-1, 1], scale) * (np.ptp(known, axis=0) == 0)
+            margin = np.maximum(scale, 1e-9 * abs(known[0])) * (np.ptp(known, axis=0) == 0)
+            return np.array([known.min(0) - margin, known.max(0) + margin])
         return np.array(ends) if self.ball is None else nominal + np.outer([-self.ball, self.ball], scale)
 
     @cached_property

@@ -4,22 +4,27 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any, NamedTuple, Protocol, cast, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..runtime import policy
 from ..runtime.devices import Runner, in_parallel
 from ..runtime.guard import Comparison, compare_rows
-from ..runtime.kernel import Drawn, Kernel, Systems, count_of
+from ..runtime.kernel import Drawn, Kernel, Systems, count_of, take
 from ..runtime.work import Work
 from .cluster import on_cluster
+from .device_tally import DeviceTally
 from .sampling import Sampler
 from .tally import Bins, Tally, merge
 
 _CALLS_IN_A_CHUNK = 16
 _CHUNK_BYTES = 2**25
+_KEPT_CHUNKS = 4
+"""Of samples that are kept, a GPU makes at most so many chunks at once, since the host must hold them."""
 
 
 class Task(Protocol):
@@ -45,6 +50,9 @@ class Task(Protocol):
 
     def kernel(self, theta: list[jax.Array], arguments: Any) -> dict[str, jax.Array]:
         """The fields of one sample, "outcome" among them."""
+
+    def is_open(self, found: dict[str, Any]) -> Any:
+        """In JAX or NumPy, for many samples: those whose fields a second pass or `settle` might change."""
 
     def settle(self, found: dict[str, np.ndarray], points: Callable[[np.ndarray], np.ndarray]) -> int:
         """Finish on the host what the kernel left open, in place. Returns how many samples that was."""
@@ -118,38 +126,82 @@ class Sweep:
     def _places_key(self) -> str:
         return f"{self.keep and self.sampler.table is None} {self.bins.logarithmic}"
 
-    def _compute(self, start: int, stop: int, device: Any) -> dict[str, np.ndarray]:
-        task, sampler = self.task, self.sampler
-        kernel = Kernel(
+    def _kernel(self, device: Any, part: int) -> Kernel:
+        task = self.task
+        return Kernel(
             f"sweep {task.key} {self._places_key}",
             self._sample,
             task.work,
             device,
-            sampler.count,
+            self.sampler.count,
+            part,
             in_numpy=self._in_numpy if isinstance(task, SelfChecking) else None,
             compare=self._comparison if isinstance(task, SelfChecking) else None,
             left_open=task.left_open,
         )
-        shared = {"task": task.arguments, "bins": self.bins.arguments}
-        if sampler.table is not None:
-            return kernel(sampler.table[start:stop], shared)
-        return kernel(Drawn(sampler.key, sampler.draw, sampler.arguments, range(start, stop)), shared)
 
-    def run_chunk(self, number: int, device: Any) -> Chunk:
-        start = number * self.chunk_size
-        stop = min(start + self.chunk_size, self.sampler.count)
-        found = self._compute(start, stop, device)
-        settled = self.task.settle(found, lambda positions: self.sampler.points(start + positions))
-        tally = self.bins.count(start, found, self.task.quantities) | {"settled": np.array([settled])}
+    @property
+    def _shared(self) -> dict[str, Any]:
+        return {"task": self.task.arguments, "bins": self.bins.arguments}
+
+    def _indices(self, numbers: range) -> range:
+        return range(self.sampler.count)[numbers.start * self.chunk_size : numbers.stop * self.chunk_size]
+
+    def _batch(self, indices: range) -> Any:
+        if (sampler := self.sampler).table is not None:
+            return sampler.table[indices.start : indices.stop]
+        return Drawn(sampler.key, sampler.draw, sampler.arguments, indices)
+
+    def _counted(self, indices: range | np.ndarray, found: dict[str, np.ndarray]) -> Tally:
+        """Once the host has settled them, in place."""
+
+        def points(rows: np.ndarray) -> np.ndarray:
+            return self.sampler.points(indices.start + rows if isinstance(indices, range) else indices[rows])
+
+        settled = self.task.settle(found, points)
+        return self.bins.count(indices, found, self.task.quantities) | {"settled": np.array([settled])}
+
+    def _chunk(self, number: int, found: dict[str, np.ndarray]) -> Chunk:
+        indices = self._indices(range(number, number + 1))
+        tally = self._counted(indices, found)
         if not self.keep:
             return Chunk(number, tally, {})
-        theta = found["theta"] if "theta" in found else self.sampler.points(np.arange(start, stop))
+        theta = found["theta"] if "theta" in found else self.sampler.points(np.asarray(indices))
         return Chunk(number, tally, {"theta": theta} | self.task.stored(found))
 
-    def stream(self, numbers: Any, runner: Runner) -> Iterator[Chunk]:
+    def _counted_on_device(self, kernel: Kernel, indices: range) -> Tally:
+        task, total = self.task, {"settled": np.array([0])}
+        sift = DeviceTally(task.key, self.bins, task.quantities, task.is_open)
+        for called, results in kernel.left_on_device(self._batch(indices), self._shared):
+            tally, rows, found = sift(called, results, kernel.device)
+            merge(total, tally)
+            if len(rows):
+                found = kernel.completed(found, take(self._batch(called), rows - called.start), self._shared)
+                merge(total, self._counted(rows, found))
+        return total
+
+    def run_chunks(self, numbers: range, device: Any) -> list[Chunk]:
+        """Consecutive chunks; any past the end are padding. If only totals are kept, one may stand for all."""
+        indices, kernel = self._indices(numbers), self._kernel(device, len(numbers) * self.chunk_size)
+        numbers = range(numbers.start, min(numbers.stop, self.chunks))
+        if self._uses_gpu(device) and not self.keep and self.sampler.table is None:
+            return [Chunk(numbers[-1], self._counted_on_device(kernel, indices), {})]
+        found, size = kernel(self._batch(indices), self._shared), self.chunk_size
+        return [self._chunk(number, take(found, slice(i * size, (i + 1) * size))) for i, number in enumerate(numbers)]
+
+    def _uses_gpu(self, device: Any) -> bool:
+        return policy.is_gpu(device) and policy.should_compile(self.task.work, device, self.sampler.count, None)
+
+    def stream(self, numbers: range | list[int], runner: Runner) -> Iterator[Chunk]:
         if runner.client is not None:
             return on_cluster(runner.client, replace(self), numbers, runner.worker_device)
-        return in_parallel(self.run_chunk, numbers, runner.devices)
+        together = 1
+        if isinstance(numbers, range) and self._uses_gpu(runner.devices[0]):
+            # A GPU wants more at once than a chunk, whose size is the same on every machine.
+            most = policy.sweep_call(self.task.work, self.sampler.count)
+            together = max(1, min(most, _KEPT_CHUNKS * self.chunk_size if self.keep else most) // self.chunk_size)
+        stretches = (range(number, number + together) for number in numbers[::together])
+        return chain.from_iterable(in_parallel(self.run_chunks, stretches, runner.devices))
 
 
 class Sink(Protocol):

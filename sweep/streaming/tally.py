@@ -1,6 +1,8 @@
 """What a sweep remembers without keeping its samples: counts, maps, and the failures nearest the nominal point."""
 
 import itertools
+import math
+from bisect import bisect_left
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -77,30 +79,43 @@ class Bins:
         """The parameters of each map."""
         return list(itertools.combinations(range(self.dimensions), min(self.dimensions, 2))) if self.dimensions else []
 
-    def count(self, start: int, found: dict[str, np.ndarray], quantities: tuple[str, ...]) -> Tally:
-        """The tally of consecutive samples."""
-        outcome, cell, total = found["outcome"], found["cell"], int(np.prod(self.sizes, dtype=float).clip(max=2**31))
+    @property
+    def is_joint(self) -> bool:
+        return self.dimensions <= _JOINT
+
+    @property
+    def cells(self) -> int:
+        return math.prod(self.sizes)
+
+    @property
+    def mapped_samples(self) -> int:
+        """The maps count the samples before this one."""
+        return np.iinfo(np.int64).max if self.dimensions <= _ALL_PAIRS else _PAIR_SAMPLES
+
+    def averaged(self, found: dict[str, Any], quantities: tuple[str, ...]) -> list[str]:
+        """The quantities that get a map of their mean."""
+        return [name for name in quantities if name in found and 0 < self.dimensions <= 2]
+
+    def count(self, indices: range | np.ndarray, found: dict[str, np.ndarray], quantities: tuple[str, ...]) -> Tally:
+        """The tally of the samples with these indices, which must ascend."""
+        outcome, cell = found["outcome"], found["cell"]
         succeeded = outcome == self.success
         tally = {}
-        if self.dimensions <= _JOINT:
-            tally["cells"] = np.bincount(cell * self.outcomes + outcome, minlength=total * self.outcomes).reshape(
-                total, -1
-            )
+        if self.is_joint:
+            cells = np.bincount(cell * self.outcomes + outcome, minlength=self.cells * self.outcomes)
+            tally["cells"] = cells.reshape(self.cells, -1)
         else:
             tally["outcomes"] = np.bincount(outcome, minlength=self.outcomes)
-            used = len(cell) if self.dimensions <= _ALL_PAIRS else max(_PAIR_SAMPLES - start, 0)
-            if used:
+            if used := bisect_left(indices, self.mapped_samples):
                 tally["pairs"] = self._count_pairs(cell[:used], succeeded[:used])
         if self.sampler.method == "sobol":
-            tally["scramblings"] = np.array(
-                [np.count_nonzero(succeeded[(r - start) % SCRAMBLINGS :: SCRAMBLINGS]) for r in range(SCRAMBLINGS)]
-            )
-        for name in found.keys() & quantities if 0 < self.dimensions <= 2 else ():
+            tally["scramblings"] = _by_scrambling(indices, succeeded)
+        for name in self.averaged(found, quantities):
             known = np.isfinite(found[name])
             tally[f"sum {name}"] = np.array(
-                [np.bincount(cell[known], weights, total) for weights in (found[name][known], None)]
+                [np.bincount(cell[known], weights, self.cells) for weights in (found[name][known], None)], float
             )
-        return tally | _nearest(start, found["distance"], ~succeeded, outcome)
+        return tally | _nearest(indices, found["distance"], ~succeeded, outcome)
 
     def _count_pairs(self, cell: np.ndarray, succeeded: np.ndarray) -> np.ndarray:
         side, columns = max(self.sizes), np.ascontiguousarray(cell.T, np.int16)
@@ -125,23 +140,30 @@ class Bins:
         return maps
 
 
-def _nearest(start: int, distance: np.ndarray, failed: np.ndarray, outcome: np.ndarray) -> Tally:
+def _by_scrambling(indices: range | np.ndarray, succeeded: np.ndarray) -> np.ndarray:
+    if not isinstance(indices, range):
+        return np.bincount(indices[succeeded] % SCRAMBLINGS, minlength=SCRAMBLINGS)
+    turns = (succeeded[(r - indices.start) % SCRAMBLINGS :: SCRAMBLINGS] for r in range(SCRAMBLINGS))
+    return np.array(list(map(np.count_nonzero, turns)))
+
+
+def _nearest(indices: range | np.ndarray, distance: np.ndarray, failed: np.ndarray, outcome: np.ndarray) -> Tally:
     # The nearest few of a short stretch bound the distance of those worth sorting.
     early = np.sort(distance[:4096][failed[:4096]])
     bound = early[LISTED - 1] if len(early) >= LISTED else np.inf
     candidates = np.flatnonzero(failed & ~(distance > bound))
     best = candidates[np.argsort(distance[candidates], kind="stable")[:LISTED]]
-    return {"nearest": np.column_stack([distance[best], start + best, outcome[best]])}
+    return {"nearest": np.column_stack([distance[best], [indices[i] for i in best], outcome[best]])}
 
 
 def merge(total: Tally, part: Tally) -> Tally:
-    """Add a later part to the total, in place."""
+    """Add a part to the total, in place."""
     for name, value in part.items():
         if name not in total:
             total[name] = value.copy()
         elif name == "nearest":
             rows = np.concatenate([total[name], value])
-            total[name] = rows[np.argsort(rows[:, 0], kind="stable")[:LISTED]]
+            total[name] = rows[np.lexsort((rows[:, 1], rows[:, 0]))[:LISTED]]
         else:
             total[name] += value
     return total

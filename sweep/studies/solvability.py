@@ -12,6 +12,7 @@ from sweep_kernels import Design, Status
 
 from ..analysis.design.designing import Designing
 from ..analysis.design.families import left_open
+from ..analysis.design.settling.settle import may_change
 from ..model.laws import equation
 from ..model.study import SolvabilityKeys
 from ..model.summaries import SolvabilitySummary
@@ -64,6 +65,9 @@ class _Solve:
     def kernel(self, theta: list[jax.Array], coefficients: Any) -> dict[str, jax.Array]:
         design = self.designing(jnp.stack(theta) if theta else jnp.zeros(0), coefficients)
         return _columns(jax.tree.map(lambda x: x[0], design) if self.designing.family.time_varying else design)
+
+    def is_open(self, found: dict[str, Any]) -> Any:
+        return may_change(_design(found, ""))
 
     def settle(self, found: dict[str, np.ndarray], points: Callable[[np.ndarray], np.ndarray]) -> int:
         before = found["_reason"].copy()

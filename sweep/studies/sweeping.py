@@ -62,7 +62,7 @@ def sweep_samples(
         ]
     indices, codes = tally["nearest"][:, 1:].astype(np.int64).T
     points = sampler.points(indices)
-    distances = np.linalg.norm((points - context.family.nominal) / context.family.scale, axis=1)
+    distances = np.hypot.reduce(abs(points - context.family.nominal) / context.family.scale, axis=1, initial=0)
     summary: SweepFields = {
         "samples": sampler.count,
         "counts": dict(zip(outcomes, totals.tolist())),

@@ -65,8 +65,11 @@ class _Verify:
     def compare(self, points: Callable[[np.ndarray], np.ndarray], outcomes: np.ndarray) -> Comparison:
         return self.verifier.compare(lambda rows: points_of(points(rows), self.gains), outcomes)
 
+    def is_open(self, found: dict[str, Any]) -> Any:
+        return found["outcome"] == Verdict.undecided.value
+
     def settle(self, found: dict[str, np.ndarray], points: Callable[[np.ndarray], np.ndarray]) -> int:
-        if len(undecided := np.flatnonzero(found["outcome"] == Verdict.undecided.value)):
+        if len(undecided := np.flatnonzero(self.is_open(found))):
             found["outcome"][undecided] = self.verifier.verdicts(points(undecided), self.gains, self._routes[1:])
         return len(undecided)
 

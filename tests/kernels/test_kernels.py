@@ -8,7 +8,6 @@ from scipy import linalg, optimize
 
 import sweep
 import sweep_kernels as kernels
-from sweep.runtime import policy
 from sweep.runtime.layout import Layout
 from sweep_kernels.design.check import check_poles
 from sweep_kernels.linalg.exponential import expm
@@ -108,24 +107,6 @@ def test_a_loop_that_is_not_finite_passes_no_check_in_a_large_batch():
     stack[::2] = np.nan
     for passed in jax.jit(jax.vmap(checks))(stack):
         assert passed.tolist() == [False, True] * 2500
-
-
-def test_the_layout_of_a_gpu_gives_the_same_results(rng, monkeypatch, compiled):
-    stack = rng.standard_normal((5000, 3, 3))
-    layout_on, gpu = policy.layout_on, type("Device", (), {"platform": "gpu"})
-    assert layout_on(gpu, Layout("lanes", 4, 2), 5000, 8) == Layout("lanes", 512)
-    monkeypatch.setattr(policy, "layout_on", lambda _, *job: layout_on(gpu, *job))
-    assert sweep.abscissa(stack) == pytest.approx(np.linalg.eigvals(stack).real.max(1), abs=1e-10)
-    assert (sweep.is_stable(stack) == (np.linalg.eigvals(stack).real.max(1) < 0)).all()
-
-
-@pytest.mark.skipif(jax.default_backend() != "gpu", reason="there is no GPU")
-def test_gpu_agrees_with_cpu():
-    plant = sweep.Plant(A="[0 1; -k -c]", B="[0; 1]", parameters={"k": {"range": [-1, 3]}, "c": {"range": [-1, 2]}})
-    controller, samples = sweep.Controller(law="state", poles=[-1, -2]), sweep.Samples(count=10**5)
-    for study, field in ((sweep.verify, "stable"), (sweep.solvability, "gain")):
-        cpu, gpu = (study(plant, controller, samples, device=device).data[field].values for device in ("cpu", "gpu"))
-        assert np.allclose(cpu, gpu, rtol=1e-9)
 
 
 @pytest.mark.parametrize("matrix", [[[0, 10.5], [-10.5, 0]], [[-1, 0], [0, -1e6]], [[-1, 1e3], [0, -1e-3]]])

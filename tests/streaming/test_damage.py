@@ -12,7 +12,7 @@ import pytest
 import sweep
 from oracles import ROOT
 from sweep.cli import main
-from sweep.streaming.sinks import DiskSink
+from sweep.streaming.disk_sink import DiskSink
 from sweep.streaming.store import Store
 from sweep.streaming.stream import Sweep
 from sweep.studies import controller, pipeline

@@ -38,7 +38,7 @@ def test_verify_matches_the_closed_form(method):
     assert [entry["distance"] for entry in summary["worst"]] == pytest.approx(np.sort(distances)[:10])
 
 
-def test_a_second_call_compiles_nothing():
+def test_a_second_call_compiles_nothing(compiled):
     def run(gain, **keys):
         plant = sweep.Plant(A="[0 1; -k -c]", B="[0; 1]", parameters=PARAMETERS)
         return sweep.verify(plant, sweep.Controller(law="state", gain=gain), sweep.Samples(**keys)).summary["stable"]

@@ -74,9 +74,11 @@ def _sweep(H: Matrix, last: Scalar, stagnant: Scalar) -> Matrix:
     first = jnp.where((below == 0) & (index <= last), index, 0).max()
     windows = jnp.stack([_previous(diagonal), above, below, diagonal, _following(below)], axis=1)
     a, b, c, d, _ = pick(index == last, windows)
-    # An occasional arbitrary shift breaks the cycles of symmetric spectra.
-    exceptional = stagnant % _STAGNATION == _STAGNATION - 1
+    # An occasional arbitrary shift breaks the cycles of symmetric spectra. Shifts of zero that did nothing show one.
     kick = abs(c) + abs(pick(index == last - 1, below))
+    exceptional = (stagnant % _STAGNATION == _STAGNATION - 1) | (
+        (stagnant == 1) & (abs(a) + abs(b) + abs(d) < _STAGNATION * EPS * kick)
+    )
     centre = d + 0.75 * kick
     a, d = jnp.where(exceptional, centre, a), jnp.where(exceptional, centre, d)
     coupling = jnp.where(exceptional, -0.4375 * kick**2, b * c)

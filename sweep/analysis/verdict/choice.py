@@ -1,6 +1,7 @@
 """Which routes a job takes, and in what order: those that cost the least on a trial, their set-up included."""
 
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from sweep_kernels.stability.verdict import Verdict
 from sweep_kernels.tracing.deadline import time_left
 from sweep_kernels.tracing.graph import Unsupported
 
+from ...runtime import policy
 from ...runtime.kernel import take
 from ...runtime.pacing import for_at_most
 from ..exact.functions import TooHard
@@ -67,14 +69,14 @@ def _in_turn(route: ByPolynomial, typical: Points) -> tuple[list[Route], float]:
     return chosen, len(rest.theta) / len(typical.theta)
 
 
-def choose_routes(written: WrittenLoop, typical: Points, count: int, most_unrolled: int) -> list[Route]:
+def choose_routes(written: WrittenLoop, typical: Points, count: int, device: Any) -> list[Route]:
     """For about `count` points like the typical ones, of which the first is the nominal point.
 
     Each route gets what those before it leave open.
     """
-    loop = written.loop
-    matrices = ByMatrices(loop, most_unrolled, typical)
-    routes: list[Route] = [matrices, ByMatrices(loop, most_unrolled, None)]
+    loop, most_unrolled = written.loop, policy.most_unrolled(device)
+    matrices = ByMatrices(loop, device, typical)
+    routes: list[Route] = [matrices, ByMatrices(loop, device, None)]
     seconds, fallback = matrices.seconds, matrices.work.host_seconds + _HANDING_ON_SECONDS
     with suppress(Unsupported):
         entries = ByEntries(loop, most_unrolled)

@@ -103,7 +103,7 @@ def _variables(written: WrittenLoop, atoms: Atoms, free: np.ndarray) -> ScalarTe
 class ByPolynomial:
     """The entries of the gains that are equal at all the `typical` points must have that value at every point.
 
-    It raises TooHard if the expansion has more than `most` monomials, or the formulas do not allow one.
+    It raises TooHard if there are more than `most` monomials, if nothing varies, or if the formulas allow none.
     """
 
     def __init__(self, written: WrittenLoop, typical: Points, most: int) -> None:
@@ -113,6 +113,8 @@ class ByPolynomial:
         try:
             gains, of_gains = _gain_entries(written, typical, free)
             atoms, pencil = _fewest_terms(written, typical, gains, most)
+            if not (atoms.nodes or len(free)):
+                raise TooHard
             self._expansion = Expansion(pencil, written.loop.region, most)
             self._variables = _variables(written, atoms, free)
         except (Undefined, OutOfRange, Unsupported):

@@ -22,6 +22,7 @@ from sweep_kernels.tracing.templates import ScalarTemplate
 
 from ...model.closed_loop import ClosedLoop
 from ...model.laws import Gains
+from ...runtime import policy
 from ...runtime.kernel import Kernel
 from ...runtime.work import Work
 from .enclosure import Points, roundings, sized
@@ -119,7 +120,8 @@ class ByMatrices:
     `typical` are points whose units suit all. Without them each batch is judged in the modes of one of its own.
     """
 
-    def __init__(self, loop: ClosedLoop, most_unrolled: int, typical: Points | None) -> None:
+    def __init__(self, loop: ClosedLoop, device: Any, typical: Points | None) -> None:
+        most_unrolled = policy.most_unrolled(device)
         self._loop, self._roundings, self._most_unrolled = loop, roundings(loop), most_unrolled
         n, calls_python = loop.order * (2 if loop.region.damping else 1), loop.family.calls_python
         self.key, self.arguments = f"matrices {loop.form} {most_unrolled} {typical is None}", loop.family.coefficients
@@ -127,8 +129,8 @@ class ByMatrices:
         self.work = Work(kind, n, calls_python=calls_python)
         self.seconds = Work("products", n).host_seconds if n > most_unrolled else _SECONDS_AN_OPERATION * 4 * n**4
         forming = Work("formulas", n, calls_python=calls_python)
-        self._parts = Kernel(f"half planes {loop.form}", self._half_planes, forming, "cpu")
-        self._typical, self._frames = typical, dict[int, Frame]()
+        self._parts = Kernel(f"half planes {loop.form}", self._half_planes, forming, device)
+        self._typical, self._frames = typical, dict[int, Frame | None]()
 
     def code(self, theta: Sequence[jax.Array], gains: Gains, arguments: Any) -> jax.Array:
         loop = sized(self._loop.with_coefficients(arguments), jnp.stack(theta) if len(theta) else jnp.zeros(0), gains)

@@ -17,6 +17,8 @@ _FIRST_SQUARINGS = 4
 _LAPACK_STATES = 14
 _WIDEST_SCALING = 2.0**250
 _USUAL_PACE = 0.1
+_POOR_FRAME = 16
+"""A common frame is not used if it leaves a norm this many times that of the balanced matrix."""
 
 
 def _typical(A: np.ndarray) -> np.ndarray:
@@ -24,14 +26,34 @@ def _typical(A: np.ndarray) -> np.ndarray:
     return some[np.isfinite(some).all((1, 2))]
 
 
-def frame_for(A: np.ndarray) -> Frame:
+def _scales(A: np.ndarray) -> np.ndarray:
+    return balancing_scales(A).clip(1 / _WIDEST_SCALING, _WIDEST_SCALING)
+
+
+def _rescaled(A: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    return A * (scales[..., None, :] / scales[..., None])
+
+
+def _paces(A: np.ndarray) -> np.ndarray:
+    paces = np.exp(np.linalg.slogdet(A).logabsdet / A.shape[-1] - np.log(size_of(A)))
+    return np.where((paces > 0) & (paces <= 1), paces, _USUAL_PACE)
+
+
+def _own_frames(A: np.ndarray) -> Frame:
+    scales = np.array(list(map(_scales, np.nan_to_num(A))))
+    return Frame(scales, _paces(_rescaled(A, scales)))
+
+
+def frame_for(A: np.ndarray) -> Frame | None:
+    """One for the whole stack; or None if its matrices differ so much in their units that each needs its own."""
     if not len(some := _typical(A)):
         return Frame(np.ones(A.shape[-1]), _USUAL_PACE)
-    d = balancing_scales(np.sort(abs(some), axis=0)[len(some) // 2]).clip(1 / _WIDEST_SCALING, _WIDEST_SCALING)
+    scales = _scales(np.sort(abs(some), axis=0)[len(some) // 2])
     with np.errstate(all="ignore"):
-        some = some * (d / d[:, None])
-        pace = np.exp(np.sort(np.linalg.slogdet(some).logabsdet / len(d) - np.log(size_of(some)))[len(some) // 2])
-    return Frame(d, float(pace) if 0 < pace <= 1 else _USUAL_PACE)
+        alike, apart = _rescaled(some, scales), _rescaled(some, np.array(list(map(_scales, some))))
+        if np.median(size_of(alike) / size_of(apart)) > _POOR_FRAME:
+            return None
+        return Frame(scales, float(np.median(_paces(alike))))
 
 
 def _quick_inverses(A: np.ndarray) -> np.ndarray:
@@ -63,13 +85,13 @@ def _decided(power: Power) -> np.ndarray:
     return codes
 
 
-def squaring_verdicts(A: np.ndarray, error: np.ndarray | None, frame: Frame) -> np.ndarray:
+def squaring_verdicts(A: np.ndarray, error: np.ndarray | None, frame: Frame | None) -> np.ndarray:
     """For all matrices within `error` of these, entry by entry. None stands for the rounding of each entry."""
-    ratios = frame.scales / frame.scales[:, None]
-    A = A * ratios
+    scales, pace = frame or _own_frames(A)
+    A = _rescaled(A, scales)
     size = size_of(A)
-    uncertainty = (EPS * size if error is None else size_of(error * ratios)) + UNDERFLOW
-    return _decided(cayley(A, uncertainty, frame.pace * size, _quick_inverses))
+    uncertainty = (EPS * size if error is None else size_of(_rescaled(error, scales))) + UNDERFLOW
+    return _decided(cayley(A, uncertainty, pace * size, _quick_inverses))
 
 
 def modal_verdicts(A: np.ndarray, error: np.ndarray | None) -> np.ndarray:
@@ -79,7 +101,9 @@ def modal_verdicts(A: np.ndarray, error: np.ndarray | None) -> np.ndarray:
         return undecided
     X = real_eigenvectors(some[[len(some) // 2]])[1][0]
     Y = inverses(X[None])[0]
-    d = frame_for(Y @ some @ X).scales
+    if (frame := frame_for(Y @ some @ X)) is None:
+        return undecided
+    d = frame.scales
     X, Y, noise = X * d, Y / d[:, None], (n + 2) * EPS
     # Y A X is (I + defect) times a matrix that is similar to A.
     defect = size_of(Y @ X - np.eye(n)) + noise * size_of(abs(Y) @ abs(X))
@@ -91,4 +115,4 @@ def modal_verdicts(A: np.ndarray, error: np.ndarray | None) -> np.ndarray:
         size_of(abs(Y) @ terms @ abs(X)) * (1 + 2 * noise) + UNDERFLOW * size_of(X) * size_of(Y),
     )
     uncertainty = (rounding + 2 * defect * (size + rounding)) * (1 + 4 * EPS)
-    return _decided(cayley(modal, uncertainty, frame_for(modal).pace * size, inverses))
+    return _decided(cayley(modal, uncertainty, frame.pace * size, inverses))

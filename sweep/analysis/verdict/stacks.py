@@ -15,7 +15,7 @@ from sweep_kernels.stability.squaring import squaring_test
 from sweep_kernels.stability.verdict import Verdict, unrolled_verdict, verdict, verdict_code
 from sweep_kernels.tolerances import EPS
 
-from ...runtime.devices import find_devices, in_parallel
+from ...runtime.devices import find_devices, on_cores
 from ...runtime.guard import Comparison, compare_verdicts, verdict_rows
 from ...runtime.kernel import Kernel, Systems
 from ...runtime.policy import most_unrolled
@@ -33,7 +33,7 @@ def _on_threads(function: Callable[[np.ndarray], np.ndarray], A: np.ndarray) -> 
     parts = np.array_split(A, min(len(A), -(-A.nbytes // _SECOND_PASS_BYTES)) or 1)
     if len(parts) == 1:
         return function(A)
-    return np.concatenate(list(in_parallel(lambda part, _: function(part), parts, find_devices("cpu"))))
+    return np.concatenate(list(on_cores(function, parts)))
 
 
 def _second_verdicts(A: np.ndarray) -> np.ndarray:
@@ -48,8 +48,10 @@ def _settled(A: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             codes = modal_verdicts(A, None)
     codes[codes == Verdict.undecided] = _second_verdicts(A[codes == Verdict.undecided])
-    for i in np.flatnonzero(codes == Verdict.undecided):
-        codes[i] = exact_verdict(Interconnection(System(A[i], None, None)))  # type: ignore[arg-type]
+    if len(rows := np.flatnonzero(codes == Verdict.undecided)):
+        distinct, which = np.unique(A[rows], axis=0, return_inverse=True)
+        exact = [exact_verdict(Interconnection(System(X, None, None))) for X in distinct]  # type: ignore[arg-type]
+        codes[rows] = np.array(exact)[which.ravel()]
     return closed_verdicts(codes)
 
 
@@ -82,13 +84,14 @@ def fast_verdicts(A: np.ndarray) -> np.ndarray:
         return Kernel(
             "verdict", lambda X, _: verdict(X), work, in_numpy=lambda X, _: unrolled_verdicts(X), compare=_compare
         )(A)
+    frame = frame_for(A)
     return Kernel(
-        "squaring verdict",
+        f"squaring verdict {frame is None}",
         lambda X, frame: verdict_code(*squaring_test(X, frame=frame)),
         Work("products", n, from_stacks=True),
         in_numpy=lambda X, frame: squaring_verdicts(X, None, frame),
         compare=_compare,
-    )(A, frame_for(A))
+    )(A, frame)
 
 
 def verdicts(A: np.ndarray) -> np.ndarray:

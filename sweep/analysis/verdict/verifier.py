@@ -19,7 +19,7 @@ from ...runtime.cache import Memory
 from ...runtime.devices import find_devices
 from ...runtime.guard import Comparison, compare_verdicts, verdict_rows
 from ...runtime.kernel import Kernel, Systems, in_pieces, joined, take
-from ...runtime.policy import most_unrolled
+from ...runtime.policy import is_gpu
 from ...runtime.work import Work
 from ..symbolic import SymbolicLoop, Unprovable
 from . import second_pass
@@ -59,10 +59,9 @@ class Verifier:
 
     def routes(self, typical: Points, count: int) -> list[Route]:
         """For about `count` points like these. An entry of a gain that is the same at all of them must stay so."""
-        most = most_unrolled(self._hardware)
-        key = fingerprint(self.loop.key, self.loop.family.literals, typical, count, most)
+        key = fingerprint(self.loop.key, self.loop.family.literals, typical, count, is_gpu(self._hardware))
         with float64():
-            return _chosen.recalled(key, lambda: choose_routes(self.written, typical, count, most))
+            return _chosen.recalled(key, lambda: choose_routes(self.written, typical, count, self._hardware))
 
     def typical(self, gains: Gains) -> Points:
         """The nominal point and some within a scale of it, with each of these gains in turn."""

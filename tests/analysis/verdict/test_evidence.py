@@ -205,7 +205,9 @@ def test_exact_tests_of_polynomials_with_known_roots(rng):
         decay, radius, damping = fmpq(1, 4), fmpq(5, 4), fmpq(3, 5)
         assert exact_roots.is_hurwitz(exact_roots.shifted(p, decay)) == all(x < -decay for x, _ in pairs)
         assert exact_roots.is_hurwitz(exact_roots.unfolded(p, radius)) == all(x**2 + y**2 < radius**2 for x, y in pairs)
-        assert exact_roots.is_hurwitz(exact_roots.turned(p, damping)) == all(-4 * x > 3 * y for x, y in pairs)
+        assert exact_roots.is_hurwitz(exact_roots.turned(p.coeffs(), fmpq_poly([0, 1]), damping)) == all(
+            -4 * x > 3 * y for x, y in pairs
+        )
 
 
 FORMULAS = [

@@ -1,17 +1,15 @@
 import subprocess
 import sys
-from fractions import Fraction
-from math import factorial
 
 import jax
 import numpy as np
 import pytest
+from flint import fmpq_mat
 
 import sweep
 import sweep_kernels
-from oracles import exactly_stable, third_party
+from oracles import exactly_stable, fraction, third_party
 from sweep.analysis.verdict.stacks import fast_verdicts
-from sweep_kernels.linalg.basic import power_of_two
 from sweep_kernels.stability import squaring
 from sweep_kernels.stability.verdict import Verdict, verdict
 
@@ -54,21 +52,24 @@ def test_the_fast_test_is_never_wrong_within_rounding_of_the_axis(rng, n):
 
 
 @pytest.mark.parametrize("skew", [0, 1e2, 1e4])
-def test_the_error_of_the_first_power_is_within_its_bound(rng, skew, monkeypatch):
-    """With h forced to a power of two, the Taylor polynomial can be formed exactly. Skew makes the powers cancel."""
-    monkeypatch.setattr(jax.numpy, "cbrt", lambda x: 2 * power_of_two(x ** (1 / 3)) * (1 - 2.0**-30))
-    n, exact = 9, np.frompyfunc(Fraction, 1, 1)
+@pytest.mark.parametrize("sloppiness", [0, 1e-10])
+def test_the_powers_of_the_cayley_transform_are_within_their_bounds(rng, skew, sloppiness):
+    """Skew makes the powers cancel. The bound must hold for a poor inverse too."""
+    n, rate = 9, 2.0
     u, v = np.linalg.qr(rng.standard_normal((n, 2)))[0].T
-    A = rng.standard_normal((n, n)) / (1 + skew) + skew * np.outer(u, v)
-    with jax.enable_x64():
-        X, _, error, _ = map(np.asarray, squaring._first_power(jax.numpy.asarray(A)))
-    steps = 2.0 ** np.arange(-40, 10)
-    h = min(
-        steps,
-        key=lambda h: abs(X - sum(np.linalg.matrix_power(h * A, i) / factorial(i) for i in range(10))).max(),
-    )
-    true = sum(np.linalg.matrix_power(exact(h * A), i) / factorial(i) for i in range(1, 10)) + exact(np.eye(n))
-    assert 0 < np.linalg.norm((true - exact(X)).astype(float)) < error
+    A = rng.standard_normal((n, n)) / (1 + skew) + skew * np.outer(u, v) - np.eye(n)
+
+    def exact(X):
+        return fmpq_mat([list(map(fraction, row)) for row in X])
+
+    def invert(M):
+        return np.linalg.inv(M) * (1 + sloppiness * rng.standard_normal(M.shape))
+
+    power = squaring.cayley(A[None], np.zeros(1), np.array([rate]), invert)
+    true = (exact(np.eye(n)) - exact(A / rate)).inv() * 2 - exact(np.eye(n))
+    for _ in range(3):
+        assert 0 < np.linalg.norm([float(x) for x in (true - exact(power.X[0])).entries()]) < power.error[0] < np.inf
+        power, true = power.squared(), true * true
 
 
 def test_an_ill_conditioned_eigenvalue_on_the_axis_is_not_stable(rng):

@@ -1,11 +1,13 @@
 """Give each method's doubts to the function that settles them."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from sweep_kernels import Design
+from sweep_kernels import Design, Status
 from sweep_kernels.design.status import Reason
+from sweep_kernels.linalg.entries import library
 
 from ....runtime.kernel import take
 from .fixed_modes import explicit_pair, floats
@@ -44,6 +46,15 @@ def _invert_exactly(design: Design, problem: Problem) -> None:
         if problem.method == "output":
             again._notes["passed"][:], again._notes["error"][:] = False, np.inf
         put(design, [row], again)
+
+
+def may_change(design: Design) -> Any:
+    """In JAX or NumPy: the designs that a second pass or `settled` might change. The others are final."""
+    doubtful = (design.status != Status.solved.value) | ~design._conclusive
+    if "gains" in (notes := design._notes or {}):
+        first_entries = notes["gains"][:, :, 0, 0]
+        return doubtful | (~notes["passed"] & ~library(first_entries).isnan(first_entries)).any(1)
+    return doubtful
 
 
 def settled(design: Design, problem: Problem) -> Design:

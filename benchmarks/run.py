@@ -11,13 +11,20 @@ os.environ["SWEEP_CACHE_DIR"] = ""
 
 import jax  # noqa: E402
 
+import cold  # noqa: E402
+import paths  # noqa: E402
 import quality  # noqa: E402
+import real  # noqa: E402
 import scale  # noqa: E402
 import speed  # noqa: E402
 from common import Row  # noqa: E402
 from tables import cell, publish  # noqa: E402
 
 TABLES = {
+    "real": [real.loops],
+    "cold": [cold.processes],
+    "paths": [paths.paths],
+    "chains": [real.chains],
     "speed": [
         speed.is_stable,
         speed.verify,

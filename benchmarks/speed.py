@@ -27,9 +27,9 @@ def is_stable() -> Iterator[Row]:
 
 
 def verify() -> Iterator[Row]:
-    for n, count, target in ((4, 2**25, 80), (8, 2**22, 40), (16, 2**16, 6)):
+    for n, count, target in ((4, 2**25, 80), (8, 2**22, 40), (16, 2**16, 6), (200, 256, 1)):
         A = random_family(n, 4)
-        ready = A[0] + np.tensordot(np.random.default_rng(0).uniform(-0.8, 0.8, (20_000, 4)), A[1:], 1)
+        ready = A[0] + np.tensordot(np.random.default_rng(0).uniform(-0.8, 0.8, (min(count, 20_000), 4)), A[1:], 1)
         ours = partial(sweep.verify, affine_plant(A, 0.8), samples=sweep.Samples(count=count, keep=False))
         yield compare(f"`verify`, n = {n}", ours, count, partial(eigvals_seconds, ready), target)
 

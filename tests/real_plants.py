@@ -109,3 +109,22 @@ def own_plants():
 
 def own_loops(parameters):
     return [uncertain_loop(*plant, parameters) for plant in own_plants()]
+
+
+def chain(masses):
+    """Masses in a row under an LQR gain, driven at the first. Three springs and three masses are uncertain."""
+    inertia, stiffness = np.linspace(1, 2, masses), np.linspace(3, 1.5, masses)
+    links = np.eye(masses) - np.eye(masses, k=-1)
+    A, B = _with_actuators(_shaft(inertia, stiffness, 0.02), np.eye(2 * masses)[:, [masses]], [10])
+    places = np.linspace(0, masses - 1, 3).round().astype(int)
+    springs = [f"k{i}" if i in places else str(k) for i, k in enumerate(stiffness)]
+    entries = A.astype(object)
+    for i, j in zip(*np.nonzero(links.T @ links)):
+        pull = " + ".join(f"{-a * b}*{k}" for a, b, k in zip(links[:, i], links[:, j], springs) if a * b)
+        mass = f"m{i}" if i in places else inertia[i]
+        entries[masses + i, j], entries[masses + i, masses + j] = f"({pull})/{mass}", f"0.02*({pull})/{mass}"
+    entries[masses, 2 * masses] = "1/m0"
+    parameters = {f"k{i}": {"nominal": stiffness[i], "percent": 10} for i in places}
+    parameters |= {f"m{i}": {"nominal": inertia[i], "percent": 10} for i in places}
+    K = B.T @ linalg.solve_continuous_are(A, B, np.eye(len(A)), np.eye(1))
+    return sweep.Plant(A=entries.tolist(), B=B, parameters=parameters), sweep.Controller(law="state", gain=K)

@@ -11,9 +11,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections import Counter
+import traceback
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -99,56 +98,57 @@ def programs_of(job: Callable[[], Any]) -> Iterator[Row]:
         with jax.enable_x64():
             yield {
                 "program": "tally" if name[1] == "tally " else f"{name[2]}{', first pass' if name[1] else ''}",
-                "systems": int(size[1]) if size else len(arguments[0]["outcome"]),
+                "systems": int(size[1]) if size else len(arguments[1]["outcome"]),
             } | for_a100(function, arguments)
 
 
-def traffic_of(job: Callable[[], Any]) -> Row:
-    """Of a sweep whose programs have been tried."""
-    totals, sift = Counter[str](), device_tally.DeviceTally.__call__
+def traffic_of(job: Callable[[], Any], row: Row) -> None:
+    """Run a sweep, and put into the row what it computes and fetches. The guard's one sample is not counted."""
+    tally, computed, fetched = device_tally.DeviceTally, list[int](), list[int]()
 
     def fetch(results: Any) -> Any:
-        totals["bytes"] += sum(x.nbytes for x in jax.tree.leaves(results))
+        is_guard = any(frame.f_code.co_name == "_comparison" for frame, _ in traceback.walk_stack(None))
+        fetched.append(0 if is_guard else sum(x.nbytes for x in jax.tree.leaves(results)))
         return compiler.on_the_host(results)
 
-    def sifted(self: Any, indices: range, found: Any, device: Any) -> Any:
-        totals["computed"] += len(found["outcome"])
-        return sift(self, indices, found, device)
+    def add(self: Any, indices: range, found: Any, device: Any, add: Any = tally.add) -> Any:
+        computed.append(len(found["outcome"]))
+        return add(self, indices, found, device)
 
-    with ExitStack() as patches:
-        patches.enter_context(mock.patch.object(device_tally.DeviceTally, "__call__", sifted))
-        for module in (kernel, device_tally):
-            patches.enter_context(mock.patch.object(module, "on_the_host", fetch))
+    with (
+        mock.patch.object(tally, "add", add),
+        mock.patch.object(kernel, "on_the_host", fetch),
+        mock.patch.object(device_tally, "on_the_host", fetch),
+    ):
         samples = job().summary["samples"]
-    return {
-        "samples": samples,
-        "discarded, %": 100 * (1 - samples / totals["computed"]),
-        "bytes back a sample": totals["bytes"] / samples,
-    }
+    row |= {"samples": samples, "discarded, %": 100 * (1 - samples / sum(computed)), "back, MB": sum(fetched) / 1e6}
 
 
 def sweeps() -> Iterator[tuple[str, Callable[[], Any]]]:
     def job(study: Any, count: int, *loop: Any) -> Callable[[], Any]:
         return partial(study, *loop, samples=sweep.Samples(count=count, keep=False))
 
-    for n, count in ((4, 2 * 10**8), (7, 10**7), (8, 10**7), (16, 10**6)):
+    for n, count in ((4, 22 * 10**6), (6, 10**6), (8, 10**6), (16, 10**5)):
         yield f"`verify`, dense, n = {n}", job(sweep.verify, count, affine_plant(random_family(n, 4), 0.8))
     for loop, count in (
-        (own_loops(4)[0], 10**8),
-        (own_loops(4)[1], 10**8),
+        (own_loops(4)[0], 10**6),
+        (own_loops(4)[1], 10**6),
         *((own_loops(k)[3], 10**6) for k in (4, 8)),
     ):
         name = f"`verify`, {loop.name}, n = {len(loop.A)}, k = {loop.count}"
         yield name, job(sweep.verify, count, loop.plant(), loop.controller())
     plant = affine_plant(random_family(4, 2), B=np.eye(4, 2))
-    yield "`solvability`, n = 4", job(sweep.solvability, 10**6, plant, sweep.Controller(law="state", poles=-np.r_[1:5]))
+    yield (
+        "`solvability`, n = 4",
+        job(sweep.solvability, 10**5, plant, sweep.Controller(law="state", poles=-np.r_[1:5])),
+    )
 
 
 def other_jobs() -> Iterator[tuple[str, Callable[[], Any]]]:
     def plants(n: int, count: int = 4096) -> list[np.ndarray]:
         return [np.random.default_rng(n).standard_normal((count, *shape)) for shape in ((n, n), (n, 2), (2, n))]
 
-    for n in (4, 7, 8, 32):
+    for n in (4, 6, 8, 32):
         yield f"`is_stable`, n = {n}", partial(sweep.is_stable, half_stable(2**15 if n < 32 else 4096, n))
     for n in (4, 16):
         yield f"`abscissa`, n = {n}", partial(sweep.abscissa, half_stable(4096, n))
@@ -173,17 +173,16 @@ def other_jobs() -> Iterator[tuple[str, Callable[[], Any]]]:
 
 def main(wanted: list[str]) -> None:
     programs, traffic, large = [], [], dict(sweeps())
-    with policy.as_on_gpu():
+    with policy.as_on_gpu(), policy.forced("compiled"):
         for name, job in [*large.items(), *other_jobs()]:
             if wanted and not any(part in name for part in wanted):
                 continue
-            with ExitStack() as stack:
-                if name not in large:
-                    stack.enter_context(policy.forced("compiled"))
-                for row in programs_of(job):
-                    programs.append({"job": name} | row)
-                    print(markdown(programs[-1:]).splitlines()[-1], file=sys.stderr, flush=True)
-            traffic += [{"job": name} | traffic_of(job)] if name in large else []
+            if name in large:
+                traffic.append({"job": name})
+                job = partial(traffic_of, job, traffic[-1])
+            for row in programs_of(job):
+                programs.append({"job": name} | row)
+                print(markdown(programs[-1:]).splitlines()[-1], file=sys.stderr, flush=True)
     print(*(markdown(rows) for rows in (programs, traffic) if rows), sep="\n")
     if not wanted:
         publish("gpu programs", programs, ROOT / "docs" / "gpu.md")

@@ -226,7 +226,9 @@ class Kernel:
 
         def function(source: Any, shared: Any) -> Any:
             # Drawn inside the loop over tiles, a sample would be drawn again for each entry of its matrix.
-            return over_batch(batch.draw(source[0] + jnp.arange(layout.size), source[1], jnp), shared)
+            drawn = batch.draw(source[0] + jnp.arange(layout.size), source[1], jnp)
+            # A GPU's compiler would copy the sampler for each use of a parameter, and take long to undo that.
+            return over_batch(jax.lax.optimization_barrier(drawn) if policy.is_gpu(device) else drawn, shared)
 
         example = _staged(batch, 0, layout.size), shared
         return compiled(f"{key} {batch.key}", function, example, device, matrix_products=products)

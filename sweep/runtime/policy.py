@@ -19,6 +19,9 @@ _LEFT_OPEN_SHARE = 1 / 64
 """Of the systems, about so many need a second pass."""
 _FEWEST_CALLS = 20
 """Only the last call of a sweep is padded, so with this many less than 5% of the work is discarded."""
+_CALLS_IN_A_PART = 64
+_GPU_UNROLLED = 6
+"""With one more state, an A100 runs out of registers."""
 _GPU_STEP = 8
 """Other calls on a GPU have a power of this as their size, so that there are few programs."""
 
@@ -96,18 +99,20 @@ def shares_cores(work: Work) -> bool:
 
 
 def most_unrolled(device: Any) -> int:
-    """The most states of a dense matrix whose test is unrolled. With one more, a GPU would run out of registers."""
-    return DENSE_UNROLLED - 1 if is_gpu(device) else DENSE_UNROLLED
+    """The most states of a dense matrix whose test is unrolled."""
+    return _GPU_UNROLLED if is_gpu(device) else DENSE_UNROLLED
 
 
 def host_size(work: Work, count: int) -> int:
     """How many systems a trace for NumPy is made for. Each size is traced anew, so there are few."""
-    return min(4 ** math.ceil(math.log(count, 4) - 1e-9), work.host_piece)
+    size = 4 ** math.ceil(math.log(count, 4) - 1e-9)
+    # A search calls so often that a closer fit repays its trace.
+    return min(3 * size // 4 if work.in_search and size / 2 < count <= 3 * size // 4 else size, work.host_piece)
 
 
-def sweep_call(work: Work, total: int) -> int:
-    """The most samples of a sweep that a GPU is given at once."""
-    return min(work.gpu_call, power_of_two(total / _FEWEST_CALLS))
+def sweep_part(work: Work, total: int) -> int:
+    """The most samples of a sweep that a GPU works through before its totals are fetched."""
+    return min(_CALLS_IN_A_PART * work.gpu_call, power_of_two(total / _FEWEST_CALLS))
 
 
 def layout_on(device: Any, work: Work, layout: Layout, count: int, total: int | None = None) -> Layout:
@@ -120,6 +125,6 @@ def layout_on(device: Any, work: Work, layout: Layout, count: int, total: int | 
     if total is None:
         size = min(work.gpu_call, _GPU_STEP ** int(math.log(count + 0.5, _GPU_STEP)))
     else:
-        size = math.ceil(count / math.ceil(count / sweep_call(work, total)))
+        size = math.ceil(count / math.ceil(count / min(work.gpu_call, sweep_part(work, total))))
     # Of an even number XLA would give each thread several systems, and unrolled code has no registers to spare.
     return Layout(layout.kind, size | work.is_unrolled)

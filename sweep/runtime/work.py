@@ -86,9 +86,9 @@ class Work:
         """The most systems that a GPU is given at once. `make gpu-check` shows the memory that they take."""
         n = self.states
         if self.kind == "table":
-            floats = 8 if self.is_unrolled else 4 * self.matrices + 8 * n
+            floats = 4 * n if self.is_unrolled else 4 * self.matrices + 8 * n
         elif self.kind == "entries":
-            floats = 8 + 2 * n**2 * (self.from_stacks or n > ONE_STAGE)
+            floats = 8 + 2 * n**2
         else:
             floats = (32 if self.kind == "design" else 8) * self.entries
         return min(power_of_two(_GPU_BYTES / (8 * floats)), _GPU_CALL)

@@ -18,14 +18,14 @@ from .tally import LISTED, Bins, Tally
 Found = dict[str, Any]
 _LIST_SIZES = 16 ** np.arange(1, 8)
 """The open samples are listed several times over, and only the shortest list that holds them all is fetched."""
-_NONE = np.iinfo(np.int64).max
+_NONE, _POSITION = np.iinfo(np.int64).max, 0xFFFFFFFF
 
 
-class _Sums(NamedTuple):
-    tally: Tally
-    """Without the nearest failures."""
+class _News(NamedTuple):
+    """What is fetched after every call."""
+
     nearest: Any
-    """The bits of each one's distance, above its position."""
+    """Of the nearest failures: the bits of each one's distance, above its position."""
     outcomes: Any
     open_count: Any
 
@@ -68,51 +68,68 @@ def _counts(bins: Bins, quantities: tuple[str, ...], found: Found, counted: Any,
     return tally
 
 
+def _sift(
+    bins: Bins, quantities: tuple[str, ...], opens: Callable[[Found], Any], sums: Tally, found: Found, *span: Any
+) -> tuple[Tally, _News, list[tuple[Any, Found]]]:
+    """The sums with these samples added, the news, and the lists of the open samples."""
+    (start, count), size = span, len(found["outcome"])
+    positions = jnp.arange(size, dtype=jnp.int32)
+    is_open = opens(found) & (positions < count)
+    counted, ranks = ~is_open & (positions < count), jnp.cumsum(is_open, dtype=jnp.int32)
+    rows = jnp.zeros_like(positions).at[jnp.where(is_open, ranks - 1, size)].set(positions, mode="drop")
+    nearest = _nearest(found["distance"], counted & (found["outcome"] != bins.success))
+    return (
+        jax.tree.map(jnp.add, sums, _counts(bins, quantities, found, counted, start)),
+        _News(nearest, found["outcome"][nearest & _POSITION], ranks[-1]),
+        [(rows[:most], take(found, rows[:most])) for most in [*_LIST_SIZES[size > _LIST_SIZES], size]],
+    )
+
+
+def _fetched(indices: range, news: _News, lists: list[tuple[Any, Found]]) -> tuple[Tally, np.ndarray, Found]:
+    keys, outcomes, count = on_the_host(news)
+    distances = (keys >> 32).astype(np.int32).view(np.float32)
+    nearest = np.column_stack([distances, indices.start + (keys & _POSITION), outcomes])[keys != _NONE]
+    shortest = on_the_host(next(entry for entry in lists if len(entry[0]) >= count))
+    rows, found = jax.tree.map(np.array, take(shortest, slice(count)))
+    return {"nearest": nearest}, indices.start + rows.astype(int), found
+
+
 class DeviceTally:
-    """is_open(found) says, in JAX or NumPy, which samples the host must still look at."""
+    """For fewer than 2^31 samples. is_open(found) says, in JAX or NumPy, which the host must still look at."""
 
     def __init__(self, key: str, bins: Bins, quantities: tuple[str, ...], is_open: Callable[[Found], Any]) -> None:
         self._bins, self._quantities, self._is_open = bins, quantities, is_open
         self._key = f"tally {key} {bins.sizes} {bins.sampler.method} {bins.is_joint or bins.mapped_samples}"
+        self._sums: Tally = {}
 
-    def _sift(self, found: Found, start: Any, count: Any) -> tuple[_Sums, list[tuple[Any, Found]]]:
-        size = len(found["outcome"])
-        positions = jnp.arange(size, dtype=jnp.int32)
-        is_open = self._is_open(found) & (positions < count)
-        counted, ranks = ~is_open & (positions < count), jnp.cumsum(is_open, dtype=jnp.int32)
-        rows = jnp.zeros_like(positions).at[jnp.where(is_open, ranks - 1, size)].set(positions, mode="drop")
-        nearest = _nearest(found["distance"], counted & (found["outcome"] != self._bins.success))
-        tally = _counts(self._bins, self._quantities, found, counted, start)
-        lists = [(rows[:most], take(found, rows[:most])) for most in [*_LIST_SIZES[size > _LIST_SIZES], size]]
-        return _Sums(tally, nearest, found["outcome"][nearest & 0xFFFFFFFF], ranks[-1]), lists
+    def add(self, indices: range, found: Found, device: Any) -> tuple[Tally, np.ndarray, Found]:
+        """Count the samples that are done with. Gives their nearest failures, and the others' indices and results."""
+        start, count = np.array(indices.start), np.array(len(indices))
+        if not self._sums:
+            counted = jax.ShapeDtypeStruct(found["outcome"].shape, bool)
+            shapes = jax.eval_shape(partial(_counts, self._bins, self._quantities), found, counted, start)
+            self._sums = {name: np.zeros(x.shape, x.dtype) for name, x in shapes.items()}
+        arguments = self._sums, found, start, count
+        sift = partial(_sift, self._bins, self._quantities, self._is_open)
+        program = compiled(self._key, sift, arguments, device, matrix_products=True)
+        self._sums, news, lists = program(arguments, partial(self._comparison, indices, found))
+        return _fetched(indices, news, lists)
 
-    def _fetched(self, indices: range, results: Any) -> tuple[Tally, np.ndarray, Found]:
-        sums, lists = on_the_host(results[0]), results[1]
-        listed = sums.nearest != _NONE
-        distances, positions = (sums.nearest >> 32).astype(np.int32).view(np.float32), sums.nearest & 0xFFFFFFFF
-        tally = {name: x.astype(float if x.dtype.kind == "f" else int) for name, x in sums.tally.items()}
-        tally["nearest"] = np.column_stack([distances, indices.start + positions, sums.outcomes])[listed]
-        shortest = on_the_host(next(entry for entry in lists if len(entry[0]) >= sums.open_count))
-        rows, found = jax.tree.map(np.array, take(shortest, slice(sums.open_count)))
-        return tally, indices.start + rows.astype(int), found
+    def totals(self) -> Tally:
+        return {name: x.astype(float if x.dtype.kind == "f" else int) for name, x in on_the_host(self._sums).items()}
 
     def _comparison(self, indices: range, found: Found, results: Any) -> Comparison:
+        (sums, news, lists), before = results, self.totals()
         found = take(on_the_host(found), slice(len(indices)))
         is_open, everyone = self._is_open(found), np.arange(indices.start, indices.stop)
-        if results[0].open_count != is_open.sum():
+        if news.open_count != is_open.sum():
             return Comparison(False, 0.0)
         counts = self._bins.count(everyone[~is_open], take(found, ~is_open), self._quantities)
-        tally, *left = self._fetched(indices, results)
-        expected = everyone[is_open], take(found, is_open)
-        agrees = all(map(partial(np.array_equal, equal_nan=True), jax.tree.leaves(left), jax.tree.leaves(expected)))
-        for name, x in counts.items():
-            # Only sums of floats depend on the order of adding.
-            close = partial(np.allclose, rtol=1e-9 * name.startswith("sum"), atol=0, equal_nan=True)
-            agrees &= x.shape == tally[name].shape and close(x, tally[name])
-        return Comparison(agrees, 1.0)
-
-    def __call__(self, indices: range, found: Found, device: Any) -> tuple[Tally, np.ndarray, Found]:
-        """The tally of the samples that are done with; and the indices and the results of the others."""
-        arguments = found, np.array(indices.start), np.array(len(indices))
-        program = compiled(self._key, self._sift, arguments, device, matrix_products=True)
-        return self._fetched(indices, program(arguments, partial(self._comparison, indices, found)))
+        expected = {"nearest": counts.pop("nearest")}, everyone[is_open], take(found, is_open)
+        pairs = zip(jax.tree.leaves(_fetched(indices, news, lists)), jax.tree.leaves(expected))
+        # Only sums of floats depend on the order of adding.
+        return Comparison(
+            all(np.array_equal(x, y, equal_nan=True) for x, y in pairs)
+            and all(np.allclose(sums[k], before[k] + x, 1e-9 * (x.dtype.kind == "f"), 0) for k, x in counts.items()),
+            1.0,
+        )

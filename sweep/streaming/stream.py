@@ -171,14 +171,14 @@ class Sweep:
 
     def _counted_on_device(self, kernel: Kernel, indices: range) -> Tally:
         task, total = self.task, {"settled": np.array([0])}
-        sift = DeviceTally(task.key, self.bins, task.quantities, task.is_open)
+        counter = DeviceTally(task.key, self.bins, task.quantities, task.is_open)
         for called, results in kernel.left_on_device(self._batch(indices), self._shared):
-            tally, rows, found = sift(called, results, kernel.device)
-            merge(total, tally)
+            nearest, rows, found = counter.add(called, results, kernel.device)
+            merge(total, nearest)
             if len(rows):
                 found = kernel.completed(found, take(self._batch(called), rows - called.start), self._shared)
                 merge(total, self._counted(rows, found))
-        return total
+        return merge(total, counter.totals())
 
     def run_chunks(self, numbers: range, device: Any) -> list[Chunk]:
         """Consecutive chunks; any past the end are padding. If only totals are kept, one may stand for all."""
@@ -198,8 +198,8 @@ class Sweep:
         together = 1
         if isinstance(numbers, range) and self._uses_gpu(runner.devices[0]):
             # A GPU wants more at once than a chunk, whose size is the same on every machine.
-            most = policy.sweep_call(self.task.work, self.sampler.count)
-            together = max(1, min(most, _KEPT_CHUNKS * self.chunk_size if self.keep else most) // self.chunk_size)
+            most = policy.sweep_part(self.task.work, self.sampler.count) // self.chunk_size
+            together = max(1, min(most, _KEPT_CHUNKS) if self.keep else most)
         stretches = (range(number, number + together) for number in numbers[::together])
         return chain.from_iterable(in_parallel(self.run_chunks, stretches, runner.devices))
 

@@ -1,6 +1,7 @@
 """Cut unrolled code into stages. As one piece it is more than a compiler makes a vector loop of, or a GPU can hold."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -19,18 +20,22 @@ def _in_one_loop(*values: Array) -> tuple[Array, ...]:
     return tuple(row[i] for i in range(len(values)))
 
 
-@jax.jit
-def end_of_stage(*values: Array) -> tuple[Array, ...]:
+@partial(jax.jit, static_argnames="on_cpu")
+def end_of_stage(*values: Array, on_cpu: bool) -> tuple[Array, ...]:
     """The identity. The interpreters in `tracing` know it by this name."""
-    return lax.platform_dependent(*values, cpu=_in_one_loop, default=lambda *xs: lax.optimization_barrier(xs))
+    cpu = _in_one_loop if on_cpu else lambda *xs: xs
+    return lax.platform_dependent(*values, cpu=cpu, default=lambda *xs: lax.optimization_barrier(xs))
 
 
-def stored(entries: Sequence[Entry]) -> list[Entry]:
-    """The same entries, written to memory before anything reads them."""
+def stored(entries: Sequence[Entry], *, on_cpu: bool = True) -> list[Entry]:
+    """The same entries, written to memory before anything reads them.
+
+    A GPU needs more stages than a CPU: its compiler copies a formula for each use, and takes long to undo that.
+    """
     traced = [x for x in entries if not is_known(x)]
     if len(traced) < 2 or library(*traced) is not jnp:
         return list(entries)
-    results = iter(end_of_stage(*traced))
+    results = iter(end_of_stage(*traced, on_cpu=on_cpu))
     return [x if is_known(x) else next(results) for x in entries]
 
 

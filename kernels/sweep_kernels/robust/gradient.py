@@ -9,17 +9,23 @@ import jax
 import jax.numpy as jnp
 
 from ..linalg.balance import balancing, rescale
-from ..linalg.basic import Matrix, Scalar, highest, norm
+from ..linalg.basic import Matrix, Scalar, batch_first, highest, norm
 from ..linalg.eigen import eigenvalues
 from ..linalg.lyapunov import lyapunov
 
 _LEAST_SMOOTHING = 1e-10
 
 
+@batch_first
+def gramians(A: Matrix) -> jax.Array:
+    """P and Q with A' P + P A = A Q + Q A' = -I, for a stable A."""
+    return jax.vmap(lyapunov, (0, None))(jnp.stack([A, A.T]), jnp.eye(len(A)))
+
+
 def smoothed_gradient(A: Matrix, shift: Scalar) -> Matrix:
     """The gradient of that smoothed abscissa whose value at A is `shift`, which must be above the abscissa."""
     identity = jnp.eye(len(A))
-    observed, reached = jax.vmap(lyapunov, (0, None))(jnp.stack([A, A.T]) - shift * identity, identity)
+    observed, reached = gramians(A - shift * identity)
     product = (observed / norm(observed)) @ (reached / norm(reached))
     return product / (product * identity).sum()
 

@@ -4,15 +4,16 @@ It works on scalars in JAX, and on rows with one value a system in NumPy.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
 
 from ..linalg.basic import Scalar
 from ..linalg.entries import Entry, dot, library, multiply
+from ..linalg.stages import stored
 from .table import table_test, unrolled_table_test
 
 Monomial = tuple[int, ...]
@@ -64,8 +65,9 @@ def _unrolled_test(table: Any, monomials: Sequence[Monomial], x: Sequence[Entry]
         flat = jnp.unstack(matrix.ravel())
         return [list(flat[i : i + matrix.shape[1]]) for i in range(0, len(flat), matrix.shape[1])]
 
-    terms, term_sizes = monomial_entries(monomials, x), monomial_entries(monomials, sizes)
+    terms, term_sizes = (monomial_entries(monomials, stored(y, on_cpu=False)) for y in (x, sizes))
     values, errors = [dot(row, terms) for row in entries(table[0])], [dot(row, term_sizes) for row in entries(table[1])]
+    values, errors = stored(values, on_cpu=False), stored(errors, on_cpu=False)
     sign = jnp.where(values[0] < 0, -1.0, 1.0)
     return unrolled_table_test([(sign * y, error) for y, error in zip(values, errors)], entries(table[2]))
 
@@ -81,12 +83,51 @@ def expanded_test(
     if xp is not np and len(tables) == 1 and is_unrolled(len(monomials), len(tables[0][0]) - 1):
         return _unrolled_test(tables[0], monomials, x, sizes)
     terms, term_sizes = monomial_array(monomials, x), monomial_array(monomials, sizes)
-    posed, proved, refuted = xp.array(True), xp.array(True), xp.array(False)
-    for table, error_table, weights in tables:
-        values, errors = table @ terms, error_table @ term_sizes
+    return _all_tested((table @ terms, errors @ term_sizes, weights) for table, errors, weights in tables)
+
+
+def _all_tested(polynomials: Iterable[tuple[Any, Any, Any]]) -> tuple[Scalar, Scalar]:
+    posed, proved, refuted = cast(list[Any], [np.True_, np.True_, np.False_])
+    for values, errors, weights in polynomials:
         if len(values) == 1:
-            posed = posed & (abs(values[0]) > errors[0])
+            posed = (abs(values[0]) > errors[0]) & posed
             continue
-        stable, unstable = table_test(values * xp.where(values[0] < 0, -1.0, 1.0), errors, weights)
-        proved, refuted = proved & stable, refuted | unstable
-    return posed & proved, posed & refuted
+        stable, unstable = table_test(values * library(values).where(values[0] < 0, -1.0, 1.0), errors, weights)
+        proved, refuted = stable & proved, unstable | refuted
+    return proved & posed, refuted & posed
+
+
+class GroupedTables:
+    """For NumPy and runs of systems that share their last variables, from `split` on. Those are summed once a run.
+
+    No term passes through more roundings than in `expanded_test`, so the same errors hold.
+    """
+
+    def __init__(self, tables: Sequence[Any], monomials: Sequence[Monomial], split: int) -> None:
+        self._split = split
+        self.own = [m[:split] for m in monomials if not any(m[split:])]
+        self._shared = [m[split:] for m in monomials if not any(m[:split])]
+        rows, columns = ({m: i for i, m in enumerate(some)} for some in (self.own, self._shared))
+        places = slice(None), [rows[m[:split]] for m in monomials], [columns[m[split:]] for m in monomials]
+
+        def spread(table: np.ndarray) -> np.ndarray:
+            result = np.zeros((len(table), len(rows), len(columns)))
+            result[places] = table
+            return result
+
+        self._tables = [(spread(values), spread(errors), weights) for values, errors, weights in tables]
+
+    def test(self, x: Sequence[Any], sizes: Sequence[Any], starts: np.ndarray) -> tuple[Scalar, Scalar]:
+        """As `expanded_test`, for runs that begin at these rows."""
+        runs = list(map(slice, starts, [*starts[1:], None]))
+
+        def terms(y: Sequence[Any]) -> tuple[Any, Any]:
+            shared = [row[starts] for row in y[self._split :]]
+            return monomial_array(self.own, y[: self._split]), monomial_array(self._shared, shared)
+
+        def summed(table: np.ndarray, own: np.ndarray, shared: np.ndarray) -> np.ndarray:
+            for_each = (shared.T @ table.reshape(-1, len(shared)).T).reshape(len(runs), len(table), -1)
+            return np.concatenate([small @ own[:, run] for small, run in zip(for_each, runs)], axis=1)
+
+        of_x, of_sizes = terms(x), terms(sizes)
+        return _all_tested((summed(values, *of_x), summed(errors, *of_sizes), b) for values, errors, b in self._tables)

@@ -30,6 +30,8 @@ def _berkowitz(A: Rows, magnitudes: bool = False) -> list[Entry]:
         terms = [dot(moments[: i + 1], coefficients[i::-1]) for i in range(k + 1)]
         combine = add if magnitudes else subtract
         coefficients = [1.0, *map(combine, [*coefficients[1:], 0.0], terms)]
+        if ONE_STAGE <= k + 1 < len(A):
+            coefficients = stored(coefficients, on_cpu=False)
     return coefficients
 
 

@@ -12,12 +12,14 @@ from jax import lax
 
 from ..linalg.basic import Scalar
 from ..linalg.entries import Entry, add, library, multiply, negate, subtract
+from ..linalg.stages import stored
 from ..tolerances import EPS, TINY
 
 Bounded = tuple[Entry, Entry]
 """A value, and a bound on its error."""
 _MOST_DOUBT = 0.4
 """Below a half, 1 / (1 - doubt) is at most 1 + doubt (1 + 2 doubt)."""
+_STAGE_ROWS = 3
 _ONE: Bounded = (1.0, 2 * EPS)
 """Each row is divided by its first entry. Like the others, that carries enough error for the next row's roundings."""
 
@@ -76,6 +78,10 @@ def unrolled_table_test(coefficients: Sequence[Bounded], weights: Any = None) ->
             b = 0.0 if weights is None else weights[step][j]
             row.append((add(subtract(x, y), multiply(b, z)), add(add(error_x, error_y), multiply(b, error_z))))
         upper = lower
+        if step % _STAGE_ROWS == _STAGE_ROWS - 1 and len(row) > 2:
+            flat = stored([proved, refuted, *(x for pair in upper + row for x in pair)], on_cpu=False)
+            proved, refuted, pairs = flat[0], flat[1], list(zip(flat[2::2], flat[3::2]))
+            upper, row = pairs[: len(upper)], pairs[len(upper) :]
     return proved, refuted
 
 

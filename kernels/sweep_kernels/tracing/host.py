@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .deadline import check_time, clock_stopped
+from .lapack import STAND_INS
 from .portable import portable
 from .structure import Rule, structural_rule
 from .walk import STAGE, Program, scan_layout
@@ -46,10 +47,6 @@ _REDUCTIONS = {
     "reduce_and": np.logical_and,
     "reduce_or": np.logical_or,
 }
-
-
-_LAPACK: dict[str, Rule] = {"eigenvalues": lambda A: np.linalg.eigvals(A).astype(complex), "inverse": np.linalg.inv}
-"""Kernels, by name, whose loops would be slow here and that LAPACK can stand in for."""
 
 
 def _saturated(x: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -137,8 +134,8 @@ def _own_rule(equation: Any, keep: Container[str] = ()) -> Rule | None:
             return lambda x, y: np.where(y == 0, x, np.fmod(x, y))
         case "jit" | "pjit" if options["name"] == STAGE:
             return lambda *values: values
-        case "jit" | "pjit" if options["name"] in _LAPACK and len(equation.invars) == len(equation.outvars) == 1:
-            return _with_lapack(_LAPACK[options["name"]], _interpret(options["jaxpr"], keep))
+        case "jit" | "pjit" if options["name"] in STAND_INS and len(equation.invars) == len(equation.outvars) == 1:
+            return _with_lapack(STAND_INS[options["name"]], _interpret(options["jaxpr"], keep))
         case "jit" | "pjit":
             return _interpret(options["jaxpr"], keep)
         case "integer_pow":
@@ -181,7 +178,7 @@ class HostFunction:
 
     def __init__(self, closed: Any, structure: Any, lapack: bool = True) -> None:
         self._closed, self._structure, self._lapack = closed, structure, lapack
-        self._keep = (STAGE, *_LAPACK) if lapack else (STAGE,)
+        self._keep = (STAGE, *STAND_INS) if lapack else (STAGE,)
         self._interpreter = _interpret(closed, self._keep)
 
     def __call__(self, *arguments: Any) -> Any:

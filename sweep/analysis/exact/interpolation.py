@@ -2,6 +2,7 @@
 terms. Parameters of low rank give few terms, however many states there are.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cache
@@ -120,8 +121,8 @@ class PolynomialPencil:
         def summed(layers: dict[Monomial, fmpq_mat]) -> fmpq_mat:
             total = fmpq_mat(self._side, self._side)
             for monomial, X in layers.items():
-                if weight := np.prod([x**power for x, power in zip(point, monomial) if power], dtype=object):
-                    total += X * weight
+                if weight := math.prod(map(pow, point, monomial)):
+                    total += X if weight == 1 else X * weight
             return total
 
         return determinant_polynomial(

@@ -117,10 +117,11 @@ class Balls:
 
     def crossings(self, owner: np.ndarray, directions: np.ndarray, distances: np.ndarray, halvings: int) -> np.ndarray:
         """How far along each ray it first fails, sought at its row of rising distances; inf if at none of them."""
-        points = distances[:, :, None] * directions[:, None]
-        failed = self.fail(np.repeat(owner, distances.shape[1]), points.reshape(-1, points.shape[2])).reshape(
-            distances.shape
-        )
+        failed, going = np.zeros(distances.shape, bool), np.arange(len(owner))
+        for columns in np.array_split(np.arange(distances.shape[1]), 2):
+            points = (distances[going][:, columns, None] * directions[going, None]).reshape(-1, self.dimensions)
+            found = self.fail(np.repeat(owner[going], len(columns)), points).reshape(-1, len(columns))
+            failed[going[:, None], columns], going = found, going[~found.any(1)]
         hit, first = np.flatnonzero(failed.any(1)), failed.argmax(1)
         low, high = np.where(first[hit] > 0, distances[hit, first[hit] - 1], 0), distances[hit, first[hit]]
         for _ in range(halvings):

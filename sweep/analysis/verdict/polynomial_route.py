@@ -4,7 +4,7 @@ import copy
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache, partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,9 @@ import numpy as np
 
 from sweep_kernels.linalg.entries import library
 from sweep_kernels.loops.interconnection import Interconnection
-from sweep_kernels.stability.expanded import expanded_test, monomial_entries
+from sweep_kernels.stability.expanded import GroupedTables, expanded_test, monomial_entries
 from sweep_kernels.stability.verdict import verdict_code
+from sweep_kernels.tracing.deadline import check_time
 from sweep_kernels.tracing.graph import Graph, Unsupported, in_jax
 from sweep_kernels.tracing.rounding import with_slack
 from sweep_kernels.tracing.templates import ScalarTemplate
@@ -33,6 +34,9 @@ from .written import WrittenLoop
 
 _FARTHEST = 2.0**40
 """An atom that is more of its units than this from its centre is left to another route."""
+_RUN_SECONDS, _CALL_SECONDS = 1e-5, 5e-4
+"""What each run of points with one gain adds in NumPy; and what a compiled call costs, however few it is given."""
+_GROUPED_POINTS = 4096
 
 
 def table_seconds(degree: int, monomials: int) -> float:
@@ -127,6 +131,7 @@ class ByPolynomial:
         self.work = Work("table", max(degrees), len(self._monomials))
         self.seconds = sum(table_seconds(degree, len(self._monomials)) for degree in degrees)
         self.arguments: Any = self._variables.numbers, centres, 1 / units, None
+        self._atoms, self._grouped = len(atoms.nodes), cast(GroupedTables | None, None)
 
     def about(self, point: Points | None) -> "ByPolynomial":
         """With tables in the basis that suits this one point; or, if None, in the powers of s."""
@@ -139,7 +144,27 @@ class ByPolynomial:
                 raise TooHard
         route = copy.copy(self)
         route.arguments = *self.arguments[:3], self._expansion.tables(near)
+        if 0 < self._atoms < len(self._monomials[0]):
+            route._grouped = GroupedTables(route.arguments[3], self._monomials, self._atoms)
         return route
+
+    def by_gains(self, points: Points) -> np.ndarray | None:
+        """The verdicts, if the points come in such long runs with one gain that summing its terms once pays."""
+        if (grouped := self._grouped) is None:
+            return None
+        inputs, degree = scalar_inputs(points), self.work.states
+        changes = np.any([(K[:, 1:] != K[:, :-1]).any(0) for K in inputs[1:]], axis=0)
+        saved = len(points.theta) * (self.seconds - Work("table", degree, len(grouped.own)).host_seconds)
+        if saved < (1 + changes.sum()) * _RUN_SECONDS - _CALL_SECONDS:
+            return None
+        codes = []
+        for rows in np.array_split(np.arange(len(points.theta)), -(-len(points.theta) // _GROUPED_POINTS)):
+            with np.errstate(all="ignore"):
+                x, sizes, defined = self._placed(self.arguments, *(X[:, rows[0] : rows[-1] + 1] for X in inputs))
+                proved, refuted = grouped.test(x, sizes, np.flatnonzero(np.append(True, changes[rows[:-1]])))
+            codes.append(verdict_code(defined & proved, defined & refuted))
+            check_time()
+        return np.concatenate(codes)
 
     def _placed(self, arguments: Any, *inputs: Any) -> tuple[list[Any], list[Any], Any]:
         """The variables, their sizes, and whether the plant is sure to be defined."""

@@ -1,7 +1,7 @@
 """The ways to a fast verdict. Each proves what it says, so they differ only in cost and in what they leave open."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, Protocol
 
 import jax
@@ -102,9 +102,10 @@ class ByEntries:
         self.seconds = _SECONDS_AN_OPERATION * (2 * products + len(self._entries) + 4 * loop.order**2)
 
     def _verdict(self, numbers: Any, theta: Any, *gains: Any) -> Any:
-        stage, xp = stored if self._is_staged else list, library(numbers)
-        closed, sizes, *checked = self._entries(numbers, stage(theta), *gains)
-        code = unrolled_verdict(closed.tolist(), list(map(stage, sizes.tolist())), self._roundings)
+        stage, xp = partial(stored, on_cpu=self._is_staged), library(numbers)
+        closed, sizes, *checked = self._entries(numbers, stage(theta) if self._is_staged else theta, *gains)
+        rows = [stored(row, on_cpu=False) for row in closed.tolist()]
+        code = unrolled_verdict(rows, list(map(stage, sizes.tolist())), self._roundings)
         return _qualified(code, *(all_are_finite(x, xp) for x in checked))
 
     def code(self, theta: Sequence[jax.Array], gains: Gains, arguments: Any) -> jax.Array:

@@ -26,6 +26,7 @@ from . import second_pass
 from .choice import TRIAL, choose_routes
 from .enclosure import Points, points_of, roundings, sized
 from .last_resort import exact_matrix, source_verdict
+from .polynomial_route import ByPolynomial
 from .routes import Route
 from .stacks import closed_verdicts
 from .written import WrittenLoop
@@ -104,6 +105,8 @@ class Verifier:
         return compare_verdicts(lambda rows: self._second_pass(points(rows)), codes, rows)
 
     def _by_route(self, route: Route, points: Points) -> np.ndarray:
+        if isinstance(route, ByPolynomial) and (codes := route.by_gains(points)) is not None:
+            return codes
         return Kernel(
             f"probe {route.key}",
             lambda point, arguments: route.code(list(point.theta), point.gains, arguments),

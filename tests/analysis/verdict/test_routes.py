@@ -15,6 +15,7 @@ from each_route import by_each_route, routes_of, verifier_of
 from oracles import exactly_stable, fraction, unit_parameters
 from real_plants import own_loops
 from sweep.analysis.exact.interpolation import PolynomialPencil
+from sweep.analysis.verdict.enclosure import points_of
 from sweep.runtime import compiler
 from sweep_kernels.stability.table import row_weights, table_test, unrolled_table_test
 
@@ -172,11 +173,13 @@ def test_feedthrough_and_e_take_the_polynomial_route(rng, dt):
     assert 0 < stable.mean() < 1 and (answers["polynomial"] == np.where(stable, "stable", "unstable")).all()
 
 
-def test_entries_of_a_gain_may_vary(rng, x64):
+@pytest.mark.parametrize("run", [1, 50])
+def test_entries_of_a_gain_may_vary(rng, run, x64):
     loop = LOOPS["geared drive"]
     verifier, K, theta = verifier_of(loop.plant(), loop.controller()), np.tile(loop.K, (200, 1, 1)), loop.points(200)
-    K[:, 0, [1, 5]] *= rng.uniform(-2, 3, (200, 2))
+    K[:, 0, [1, 5]] *= rng.uniform(-2, 3, (200 // run, 2)).repeat(run, 0)
     route = routes_of(verifier, {"gain": K})["polynomial"]
+    assert (route.by_gains(points_of(theta, {"gain": K})) is None) == (run == 1)
     closed = [loop._replace(K=gain).closed(point[None])[0] for gain, point in zip(K, theta)]
     assert (verifier.verdicts(theta, {"gain": K}, [route]) == (np.linalg.eigvals(closed).real.max(1) < 0)).all()
 

@@ -87,7 +87,7 @@ def programs_of(job: Callable[[], Any]) -> Iterator[Row]:
     def note(key: str, function: Callable[..., Any], arguments: Any, *rest: Any, **options: Any) -> Any:
         program = compiler.compiled(key, function, arguments, *rest, **options)
         if program.on_trial:
-            new[program] = key, function, jax.tree.map(np.asarray, arguments)
+            new[program] = key, function, jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
         return program
 
     with mock.patch.object(kernel, "compiled", note), mock.patch.object(device_tally, "compiled", note):
@@ -98,7 +98,7 @@ def programs_of(job: Callable[[], Any]) -> Iterator[Row]:
         with jax.enable_x64():
             yield {
                 "program": "tally" if name[1] == "tally " else f"{name[2]}{', first pass' if name[1] else ''}",
-                "systems": int(size[1]) if size else len(arguments[1]["outcome"]),
+                "systems": int(size[1]) if size else arguments[1]["outcome"].shape[0],
             } | for_a100(function, arguments)
 
 

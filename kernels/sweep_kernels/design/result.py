@@ -76,10 +76,9 @@ class Design:
 
     @property
     def _conclusive(self) -> Any:
-        """Whether a design made in a first pass is what it would have been otherwise."""
-        if self.complete is None:
-            return self.ok | (self.status == Status.invalid.value)
-        return (self.complete & (self.status != Status.ill_conditioned.value)) | (self.status == Status.invalid.value)
+        """Whether a design made in a first pass needs no second. Once all gains are found, only their check is left."""
+        found = self.ok if self.complete is None else (self._notes or {})["all_found"]
+        return found | (self.status == Status.invalid.value)
 
     def __repr__(self) -> str:
         if not isinstance(self._reason, np.ndarray | np.generic | jax.Array) or isinstance(

@@ -23,7 +23,7 @@ test-oldest: | $(BIN)/python
 	$(BIN)/uv venv -q --clear --python $(BIN)/python $(VENV)/oldest
 	$(BIN)/uv pip compile -q pyproject.toml --extra cluster --resolution lowest-direct -o $(VENV)/oldest/versions.txt
 	$(BIN)/uv pip install -q --python $(VENV)/oldest -c $(VENV)/oldest/versions.txt -e ".[test]"
-	$(VENV)/oldest/bin/pytest -q -n 2 --dist worksteal -m "not slow"
+	$(VENV)/oldest/bin/pytest -q -n 2 --dist worksteal
 
 differential: $(VENV)/.installed-test
 	$(BIN)/python tests/differential.py $(SEEDS)

@@ -15,6 +15,6 @@ def test_the_seeds_cover_every_formula_kind_and_law():
     assert {study.dt for study in studies} == {None, 0.5}
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", [*SEEDS[:6], *(pytest.param(x, marks=pytest.mark.slow) for x in SEEDS[6:])])
 def test_a_random_study_agrees_with_exact_arithmetic(seed):
     assert differential.check(seed, compiled=seed % 3 == 0, radius=seed % 9 == 0)["studies"] == 1

@@ -68,6 +68,7 @@ def plain():
     return sweep.run(tomllib.loads(LONG.replace("chunk = 1000", "")))["verify"]
 
 
+@pytest.mark.slow
 def test_the_demo_from_a_built_wheel(here):
     subprocess.run(
         [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", here / "dist"], cwd=ROOT, check=True
@@ -204,6 +205,7 @@ def wait_for(condition):
 
 
 @pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.slow
 def test_a_killed_run_resumes_and_mends_damaged_chunks(here, monkeypatch, plain, ending):
     # In a shell's background job SIGINT is ignored, and the command would inherit that.
     signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -241,6 +243,7 @@ def test_a_full_disk_gets_a_message_and_loses_nothing(here, plain, monkeypatch, 
     assert_same(sweep.load("out")["verify"], plain)
 
 
+@pytest.mark.slow
 def test_two_devices_give_the_same_results(here, plain):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     assert (
@@ -250,6 +253,7 @@ def test_two_devices_give_the_same_results(here, plain):
     assert_same(sweep.load("long-results")["verify"], plain)
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker(here, plain, monkeypatch):
     write = DiskSink.write
     options = {

@@ -61,6 +61,7 @@ def run_mend_and_export(folder):
 
 
 @pytest.mark.parametrize("folder", ["run #1? 50%25 [a]*", "zip::a;b", "~"])
+@pytest.mark.slow
 def test_a_path_is_not_a_url(folder):
     run_mend_and_export(folder)
     assert sorted(os.listdir()) == sorted([folder, "study.toml"])
@@ -139,6 +140,7 @@ def local_cluster(**options):
 
 
 @pytest.mark.parametrize(("lost", "message"), [("workers", "every worker was lost"), ("all", "connection was lost")])
+@pytest.mark.slow
 def test_a_lost_cluster_gets_a_message_and_the_run_goes_on_later(monkeypatch, lost, message):
     write, written = DiskSink.write, []
     monkeypatch.setattr(cluster, "_RETURN_SECONDS", 0.5 if lost == "workers" else 60)
@@ -161,6 +163,7 @@ def test_a_lost_cluster_gets_a_message_and_the_run_goes_on_later(monkeypatch, lo
     assert written.count(0) == 1
 
 
+@pytest.mark.slow
 def test_a_plant_that_kills_its_worker():
     parent = os.getpid()
 
@@ -174,6 +177,7 @@ def test_a_plant_that_kills_its_worker():
 
 
 @pytest.mark.filterwarnings("ignore:JAX cannot trace")
+@pytest.mark.slow
 def test_a_plant_that_cannot_reach_the_workers(monkeypatch):
     Path("only_here.py").write_text("def pole(k):\n    return -float(k)\n")
     monkeypatch.syspath_prepend(Path.cwd())

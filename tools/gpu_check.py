@@ -81,25 +81,24 @@ def for_a100(function: Callable[..., Any], arguments: Any) -> Row:
 
 
 def programs_of(job: Callable[[], Any]) -> Iterator[Row]:
-    """Those that no job before has asked for."""
-    new = {}
+    """Those that no job before has asked for, each at its largest size."""
+    new: dict[str, tuple[Any, ...]] = {}
 
     def note(key: str, function: Callable[..., Any], arguments: Any, *rest: Any, **options: Any) -> Any:
         program = compiler.compiled(key, function, arguments, *rest, **options)
-        if program.on_trial:
-            new[program] = key, function, jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
+        step, name = re.match(r"(first pass |tally |)(?:sweep |probe )?([a-z_]+)", key).groups()
+        name = "tally" if step == "tally " else f"{name}, first pass" if step else name
+        size = len(arguments[1]["outcome"]) if name == "tally" else int(re.search(r"tile=(\d+)", key)[1])
+        if program.on_trial and size > new.get(name, [0])[0]:
+            new[name] = size, function, jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
         return program
 
     with mock.patch.object(kernel, "compiled", note), mock.patch.object(device_tally, "compiled", note):
         job()
-    for key, function, arguments in new.values():
-        name = re.match(r"(first pass |tally )?(?:sweep |probe )?([a-z_]+)", key)
-        size = re.search(r"tile=(\d+)", key)
+    for name, (size, *program) in new.items():
         with jax.enable_x64():
-            yield {
-                "program": "tally" if name[1] == "tally " else f"{name[2]}{', first pass' if name[1] else ''}",
-                "systems": int(size[1]) if size else arguments[1]["outcome"].shape[0],
-            } | for_a100(function, arguments)
+            row = for_a100(*program)
+        yield {"program": name, "systems": size} | row
 
 
 def traffic_of(job: Callable[[], Any], row: Row) -> None:

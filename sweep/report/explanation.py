@@ -24,7 +24,7 @@ def explain(study: Study) -> Answer:
         sampler.fewer(1).arguments  # noqa: B018
     if controller and controller.target != "gain" and not family.time_varying:
         with float64(), at("controller"):
-            jax.eval_shape(Designing(loop), family.nominal)
+            jax.eval_shape(Designing(loop), family.nominal, family.coefficients)
     stable = f"inside the circle of radius {number(region.circle)}" if region.dt else f"left of {number(-region.decay)}"
     facts = [
         ("plant", describe(family)),

@@ -27,6 +27,7 @@ def each_route(request, monkeypatch):
 
 
 @pytest.mark.parametrize("name", [name for name in MARGINS if name != "ackermann_isolated_point"])
+@pytest.mark.slow
 def test_published_margins(name):
     problem = MARGINS[name]
     tolerance = {"two_mass_spring_robstab": 1e-3, "ackermann_unstable_disc": 1e-3, "fiat_dedra": 0.1}.get(name, 0.01)
@@ -35,6 +36,7 @@ def test_published_margins(name):
     assert summary["cause"] == ("undefined" if name == "fiat_dedra" else "unstable")
 
 
+@pytest.mark.slow
 def test_roots_that_only_touch_the_axis_end_the_proof():
     summary = sweep.radius(margin_plant(MARGINS["ackermann_isolated_point"]), norm="inf", boxes=5000).summary
     assert 0.35 < summary["lower"] < 4 / 11
@@ -57,6 +59,7 @@ def test_a_crossing_between_grid_frequencies():
     assert summary["frequency"] == pytest.approx(2**0.5) and summary["alone"]["d"] == pytest.approx([-4, 2], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_dense_affine_family_of_eight_states(rng):
     A = random_family(rng, 8, 4)
     summary = sweep.radius(affine_plant(A), budget=300).summary
@@ -144,6 +147,7 @@ def test_enclosures_hold_every_value(rng, op):
         ({"A": "-0.5 + x + y", "dt": 1}, None, {"decay": np.log(1.25)}, 0.3 / 2**0.5, "unstable"),
     ],
 )
+@pytest.mark.slow
 def test_laws_regions_and_discrete_time(each_route, plant, controller, region, radius, cause):
     result = sweep.radius(
         sweep.Plant(**plant, parameters=XY), controller and sweep.Controller(**controller), region=region, budget=300

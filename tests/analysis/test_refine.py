@@ -42,6 +42,7 @@ def test_belozyorov_example_1():
         ({"law": "pd", "poles": [-1, -2]}, {"structure": [[[1, 1]], [[0, 0]]]}, 4),
     ],
 )
+@pytest.mark.slow
 def test_the_best_gain_is_known(controller, keys, radius):
     """The loop is s^2 + (k2 - y) s + (k1 - x), so the radius is min(k1, k2). The second case starts unstable."""
     summary = sweep.refine(SPRING, sweep.Controller(**controller), max_gain=4, **QUICK, **keys).summary
@@ -53,6 +54,7 @@ def test_the_best_gain_is_known(controller, keys, radius):
 @pytest.mark.parametrize(
     "controller", [{"law": "derivative", "gain": 0.1}, {"law": "integral", "gain": -3, "proportional": 0}]
 )
+@pytest.mark.slow
 def test_other_laws(controller):
     plant = sweep.Plant(
         A="-1 + x" if controller["law"] == "integral" else -1,
@@ -78,6 +80,7 @@ def test_keeping_the_poles_uses_the_spare_freedom():
     assert pole_error(-np.array(summary["gain"]), [-1, -2]) < 1e-8
 
 
+@pytest.mark.slow
 def test_decay_and_share_over_samples():
     grid, start = sweep.Samples(method="grid", count=[5, 5]), sweep.Controller(law="state", gain=[0.3, 0.3])
     summary = sweep.refine(SPRING, start, grid, objective="share", max_gain=4, **QUICK).summary

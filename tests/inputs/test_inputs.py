@@ -117,6 +117,7 @@ WORDS = [
 
 @settings(max_examples=1500, deadline=None, derandomize=True, database=None)
 @given(st.lists(st.sampled_from(WORDS), max_size=14).map("".join) | st.text(max_size=12))
+@pytest.mark.slow
 def test_parsers_return_a_value_or_an_input_error(text):
     for read in (to_poles, to_array, lambda text: nominal(sweep.Plant(A=text, parameters=A_AND_B)).A):
         try:

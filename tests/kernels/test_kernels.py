@@ -62,6 +62,7 @@ OTHERS = {
 
 
 @pytest.mark.parametrize("name", [*DESIGNS, *OTHERS])
+@pytest.mark.slow
 def test_exports_for_cuda_without_host_callbacks(name):
     function, example = (DESIGNS | OTHERS)[name]
     stack = jax.ShapeDtypeStruct((8, *example.shape), float)
@@ -74,6 +75,7 @@ def test_exports_for_cuda_without_host_callbacks(name):
 
 
 @pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.slow
 def test_jit_vmap_grad_matches_finite_differences(name, rng):
     function, example = DESIGNS[name]
     direction = rng.standard_normal(example.shape)
@@ -91,6 +93,7 @@ def test_jit_vmap_grad_matches_finite_differences(name, rng):
     assert (gradients[0] * direction).sum() == pytest.approx((weights * difference).sum(), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_one_bad_plant_does_not_end_a_users_batch():
     stack = np.stack([A - 2 * np.eye(3), np.nan * A, A + 9 * np.eye(3)])
     assert jax.jit(jax.vmap(kernels.is_stable))(stack).tolist() == [True, False, False]

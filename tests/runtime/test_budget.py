@@ -83,6 +83,7 @@ def squarings():
 
 @pytest.mark.parametrize("budget", [1e-3, 2])
 @pytest.mark.parametrize("make", [squarings, lambda: affine_plant(random_family(np.random.default_rng(0), 10, 3))])
+@pytest.mark.slow
 def test_a_radius_ends_in_time_with_a_true_bracket(clock, make, budget):
     plant, clock.tick = make(), 1e-4
     summary = sweep.radius(plant, budget=budget).summary
@@ -105,6 +106,7 @@ def test_tune_ends_in_time_with_a_certified_gain(clock, budget):
 
 @pytest.mark.parametrize("objective", ["radius", "decay"])
 @pytest.mark.parametrize("budget", [1e-3, 1])
+@pytest.mark.slow
 def test_refine_ends_in_time_and_says_so(clock, budget, objective):
     plant, clock.tick = sweep.Plant(A="[0 1; x y]", B="[0; 1]", parameters=unit_parameters("x", "y")), 5e-3
     start = sweep.Controller(law="state", gain=[1, 1])

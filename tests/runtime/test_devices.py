@@ -43,6 +43,7 @@ def assert_same_on_a_gpu(study, *arguments):
 
 
 @pytest.mark.parametrize("keys", [{"method": "sobol", "chunk": 37}, {"method": "grid"}, {"keep": True, "chunk": 20}])
+@pytest.mark.slow
 def test_a_sweep_gives_the_same_results(keys):
     assert_same_on_a_gpu(sweep.verify, AWKWARD, None, sweep.Samples(**{"count": 1500, "keep": False} | keys))
 

@@ -80,6 +80,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_a_corrupted_program_is_replaced_and_never_stored(corrupt, name):
     is_right, change = CASES[name]
     builds = corrupt(change)
@@ -114,6 +115,7 @@ def test_a_stored_program_is_compared_as_well(corrupt, monkeypatch):
 
 
 @pytest.mark.parametrize("entry", ["1/(a*b - 1)", "sqrt(1 - a*b)", "log(exp(-72*b))"])
+@pytest.mark.slow
 def test_the_edge_of_a_domain_raises_no_false_alarm(entry):
     """Fused products and flushed underflows make compiled code differ from NumPy there."""
     plant = sweep.Plant(A="-a", C=entry, parameters={name: {"range": [0.1, 1]} for name in "ab"})
@@ -136,6 +138,7 @@ def test_atan(corrupt, monkeypatch, avoided):
     assert sweep.verify(sweep.Plant(A="atan(k) - 0.5", parameters=K)).summary["stable"] == 0
 
 
+@pytest.mark.slow
 def test_with_a_compilation_cache_of_jax(tmp_path):
     program = """
 import numpy, sweep, sweep.runtime.policy
@@ -151,6 +154,7 @@ with sweep.runtime.policy.forced("compiled"):
 @pytest.mark.parametrize(
     "setting", [jax.disable_jit, lambda: jax.transfer_guard("disallow"), lambda: jax.debug_infs(True)]
 )
+@pytest.mark.slow
 def test_the_users_settings_of_jax_do_not_matter(corrupt, setting):
     corrupt(None)
     with setting():

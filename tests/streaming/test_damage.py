@@ -80,6 +80,7 @@ def computed(monkeypatch):
     return log
 
 
+@pytest.mark.slow
 def test_damage_to_any_file_of_any_table_is_reported(out):
     paths = sorted((out / "data.zarr").glob("*/**/*"))
     assert len(paths) > 200
@@ -169,13 +170,12 @@ def test_a_gain_that_comes_out_differently_takes_its_dependents_with_it(out, com
 
 
 def test_a_chunk_that_comes_out_differently_is_not_put_under_the_old_totals(out, monkeypatch):
-    compute = Sweep._compute
+    chunk = Sweep._chunk
 
-    def all_stable(self, *given):
-        found = compute(self, *given)
-        return found | {"outcome": np.ones_like(found["outcome"])}
+    def all_stable(self, number, found):
+        return chunk(self, number, found | {"outcome": np.ones_like(found["outcome"])})
 
-    monkeypatch.setattr(Sweep, "_compute", all_stable)
+    monkeypatch.setattr(Sweep, "_chunk", all_stable)
     delete(out / "data.zarr/verify/stable/c/1")
     with pytest.warns(UserWarning, match="computed again"):
         result = sweep.run(STUDY, out)["verify"]

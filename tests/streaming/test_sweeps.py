@@ -214,6 +214,7 @@ def test_stiff_integral_and_discrete_responses():
     assert np.allclose(discrete["nominal_response"][:, 0].T, [0.5 ** np.arange(7), 2 - 2 * 0.5 ** np.arange(7)])
 
 
+@pytest.mark.slow
 def test_time_varying_response():
     results = sweep.run(ROOT / "configs" / "time_varying.toml")
     response = results["simulate"].data["nominal_response"].sel(experiment="initial state")
@@ -236,6 +237,7 @@ def test_closed_loop_is_what_python_control_makes(rng):
 
 
 @pytest.mark.parametrize("count", [10, 5000])
+@pytest.mark.slow
 def test_a_pole_that_only_rounding_moves_off_the_axis_is_not_stable(count):
     plant = sweep.Plant(A="[0.92 0; 0 -2-x]", B=[[0.6, 0.4, 0.3], [0, 0, 0]], parameters=unit_parameters("x"))
     controller = sweep.Controller(law="state", gain=[[0.9, 0], [0.8, 0], [0.2, 0]])

@@ -57,6 +57,7 @@ def test_the_same_mode_in_other_coordinates(rng, exactly):
         (np.zeros((2, 2)), [[1, 1], [1, 1 + 1e-12]]),
     ],
 )
+@pytest.mark.slow
 def test_a_weak_coupling_is_not_impossible(A, B):
     found = sweep.controllability(A, B)
     assert found.order == len(A) and found.stabilizable
@@ -89,6 +90,7 @@ def test_the_fixed_mode_of_a_discrete_plant(mode, expected):
     assert sweep.run(tables)["controller"].summary["status"] == expected
 
 
+@pytest.mark.slow
 def test_a_rounded_fixed_mode_is_found_whatever_its_neighbours(rng):
     A, B = rng.standard_normal((64, 8, 8)), rng.standard_normal((64, 8, 1))
     A[:, -1], B[:, -1] = 3 * np.eye(8)[-1], 0

@@ -32,6 +32,7 @@ def test_the_kernels_alone_on_a_small_unit():
         ("place_pd", "transformed"),
     ],
 )
+@pytest.mark.slow
 def test_state_feedback(rng, name, method, m):
     A, B, C = plants_of_each_kind(rng, 4, m, 1)
     A[-4:] += np.eye(4) * (name == "place_derivative")
@@ -55,6 +56,7 @@ def test_controllability(rng):
 
 
 @pytest.mark.parametrize(("n", "m", "p"), [(4, 2, 2), (4, 1, 4), (3, 2, 2)])
+@pytest.mark.slow
 def test_output_feedback(rng, n, m, p):
     plant = plants_of_each_kind(rng, n, m, p)
     *scaled, rate = in_other_units(rng, *plant)
@@ -92,6 +94,7 @@ def test_integral_control(rng):
 
 
 @pytest.mark.parametrize("rate", [1e-12, 1, 1e12])
+@pytest.mark.slow
 def test_a_servo_and_a_decomposition(rate):
     B, C = np.diag([1e9, 1e-9]), np.diag([1e-12, 1e3])
     F, G = np.kron(np.eye(2), [[0, 1], [-(rate**2), 0]]), np.kron(np.eye(2), [[0], [1]])

@@ -133,6 +133,7 @@ def test_bad_matrices_are_refused(A):
 
 @pytest.mark.parametrize("n", [2, 4, 7])
 @pytest.mark.parametrize("route", ["engine", "kernel"])
+@pytest.mark.slow
 def test_own_eigenvalue_iterations(rng, n, route, compiled):
     A = rng.standard_normal((5000, n, n))
     A[:1000] = rng.integers(-1, 2, (1000, n, n)) * (rng.random((1000, n, n)) < 0.4)

@@ -63,6 +63,7 @@ def test_ringing_that_outlasts_a_larger_smooth_mode():
     assert 0.99 < sweep.tune_beta(A, B, C).beta_max * area / abs(residues.sum()) <= 1
 
 
+@pytest.mark.slow
 def test_no_false_certificate(rng):
     count = 2000
     A, B, C, D = (rng.standard_normal((count, *shape)) for shape in ((4, 4), (4, 2), (2, 4), (2, 2)))

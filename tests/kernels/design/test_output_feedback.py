@@ -53,6 +53,7 @@ def test_examples(name):
         (3, 3, 1, 0.95),
     ],
 )
+@pytest.mark.slow
 def test_a_planted_gain_is_found(rng, m, p, count, share):
     A, B, C, K, poles = planted(rng, count, m * p, m, p)
     design = sweep.place_output(A, B, C, poles)
@@ -188,6 +189,7 @@ def test_stabilize_tells_not_found_from_impossible():
 
 
 @pytest.mark.parametrize("count", [2, pytest.param(40, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_stabilize_a_batch_and_a_family(rng, count):
     A, B, C, K, _ = planted(rng, count, 4, 2, 2)
     A = A - B @ K @ C - (np.linalg.eigvals(A).real.max(1) + 0.3)[:, None, None] * np.eye(4)

@@ -116,6 +116,7 @@ def test_uncontrollable_rank_deficient_and_badly_scaled_pairs(rng):
         ("place_pd", 4, 2),
     ],
 )
+@pytest.mark.slow
 def test_no_solved_design_fails_an_independent_check(rng, method, n, m):
     A, B, poles = rng.standard_normal((2000, n, n)), rng.standard_normal((2000, n, m)), random_poles(rng, 2000, n)
     A[0, 0, 0] = np.nan

@@ -138,6 +138,7 @@ def assert_undefined_at_the_first(plant, **options):
 
 
 @pytest.mark.parametrize("text", UNDEFINED)
+@pytest.mark.slow
 def test_undefined_stays_undefined(text):
     assert_undefined_at_the_first(Plant(A=f"[-100 + {text}, 1; 0, k]", parameters=NEGATIVE))
     function = as_function(text)
@@ -298,6 +299,7 @@ QUICK = ("apply", "apply, clipped", "multiply", "while", "cond", "solve", "a ker
 
 
 @pytest.mark.parametrize("name", [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in FEATURES])
+@pytest.mark.slow
 def test_a_feature_of_jax_gets_the_right_answers(name):
     function, exact = FEATURES[name]
     level, parameters = exact(1.8), {"k": {"nominal": 1.4, "scale": 0.2, "range": [1.1, 2.3]}}

@@ -60,8 +60,9 @@ class Pencil(NamedTuple):
         inverse = regular_inverse(self.left, left_size)
         solution, noise = inverse @ self.right, (roundings + rows + 2) * EPS
         residual = abs(self.right - self.left @ solution) + noise * (self.right_size + left_size @ abs(solution))
-        first = abs(inverse) @ (residual + TINY) + TINY
-        defect = abs(jnp.eye(rows) - inverse @ self.left) + noise * abs(inverse) @ left_size
+        # Any entry of either side may have underflowed.
+        first = abs(inverse) @ (residual + TINY * (1 + abs(solution).sum(0))) + TINY
+        defect = abs(jnp.eye(rows) - inverse @ self.left) + abs(inverse) @ (noise * left_size + TINY)
         # The error is at most first + defect @ error. If defect halves some positive weights, that series converges.
         weights = first.sum(1)
         weights = weights + 4 * defect @ weights

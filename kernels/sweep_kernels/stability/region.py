@@ -27,7 +27,7 @@ class Region(NamedTuple):
 
     @property
     def edge(self) -> complex:
-        """The direction of the upper edge of the damping sector."""
+        """The direction of the upper edge of the damping sector. A rounding of `damping` turns it by EPS / imag."""
         return complex(-self.damping, math.sqrt((1 - self.damping) * (1 + self.damping)))
 
     @property
@@ -62,7 +62,8 @@ class Region(NamedTuple):
     def sector(self, pencil: Pencil) -> Pencil:
         """The loop with its poles turned both ways, which is Hurwitz exactly if this one is damped enough."""
         doubled = (None if X is None else jnp.kron(X, np.eye(2)) for X in (pencil.left, pencil.left_size))
-        return Pencil(jnp.kron(pencil.right, self.turn), jnp.kron(pencil.right_size, abs(self.turn)), *doubled)
+        sizes = abs(self.turn) + np.eye(2) * (self.damping**2 / self.edge.imag)
+        return Pencil(jnp.kron(pencil.right, self.turn), jnp.kron(pencil.right_size, sizes), *doubled)
 
     def pencils(self, pencil: Pencil) -> list[Pencil]:
         """Pencils that are all Hurwitz exactly if the poles of this one are in the region."""

@@ -19,6 +19,8 @@ from ..tolerances import EPS, TINY
 LAST_SQUARING = 40
 UNDERFLOW = TINY**0.5
 """What a norm can lose when its squares underflow."""
+WIDEST_SCALING = 2.0**250
+"""With scales up to this and down to its reciprocal, UNDERFLOW also covers an entry that had underflowed before."""
 
 
 def size_of(X: Any) -> Any:
@@ -87,7 +89,7 @@ class Frame(NamedTuple):
 
 def _own_frame(A: Matrix) -> Frame:
     """The pace is that of the geometric mean of the eigenvalues."""
-    d = balancing(A)
+    d = jnp.clip(balancing(A), 1 / WIDEST_SCALING, WIDEST_SCALING)
     A = rescale(A, d)
     pivots = abs(eliminate(A / size_of(A), jnp.zeros((len(A), 0)))[1])
     return Frame(d, jnp.exp(jnp.log(jnp.fmax(pivots, EPS**0.5)).mean()))

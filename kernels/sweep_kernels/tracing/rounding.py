@@ -18,6 +18,8 @@ from .walk import Program
 
 _LIBRARY = 16.0
 """The slack of an elementary function, relative to its result."""
+_CONSTANT = 17.0
+"""That of a constant, which arithmetic may have rounded before. The exact test moves such a one by 16."""
 _UNDERFLOW = TINY / EPS
 _SMALLEST = 2.0**-1020
 _FIRST_ORDER = 2.0**-10
@@ -97,7 +99,7 @@ def _slack(equation: Any, inputs: list[_Rounded], z: Any) -> Any:
     def same(*values: Any) -> Any:
         return equation.primitive.bind(*values, **equation.params)
 
-    def summed(terms: _Rounded, count: int) -> Any:
+    def summed(terms: _Rounded, count: float) -> Any:
         return terms.slack + count * abs(terms.value)
 
     match name:
@@ -132,17 +134,17 @@ def _slack(equation: Any, inputs: list[_Rounded], z: Any) -> Any:
         case "dot_general" if x.slack is not None and y.slack is not None:
             count = math.prod(x.value.shape[axis] for axis in equation.params["dimension_numbers"][0][0])
             if isinstance(y.value, np.ndarray):
-                # The slack of a constant is its size, so one product does for both.
-                return same(summed(x, count + 1), abs(y.value))
+                # The slack of a constant is in proportion to its size, so one product does for both.
+                return same(summed(x, count + _CONSTANT), abs(y.value))
             return same(summed(x, count), abs(y.value)) + same(abs(x.value) + EPS * x.slack, y.slack)
         case _ if name in _SLOPES:
             return _SLOPES[name](x, z) * x.slack + _LIBRARY * abs(z) + _UNDERFLOW * name.startswith("exp")
     return _without_rule(inputs, z)
 
 
-def _given(value: Any) -> _Rounded:
+def _given(value: Any, slack: float = _CONSTANT) -> _Rounded:
     value = value if isinstance(value, jax.core.Tracer) else np.asarray(value)
-    return _Rounded(value, abs(value) if value.dtype == np.float64 else None)
+    return _Rounded(value, slack * abs(value) if value.dtype == np.float64 else None)
 
 
 def with_slack(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
@@ -160,7 +162,8 @@ def with_slack(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]
         return run
 
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    results = Program(closed, ("apart", "provided")).interpreter(rule, _given)(*map(_given, jax.tree.leaves(arguments)))
+    inputs = (_given(x, 1.0) for x in jax.tree.leaves(arguments))
+    results = Program(closed, ("apart", "provided")).interpreter(rule, _given)(*inputs)
     structure = jax.tree.structure(shapes)
     return jax.tree.unflatten(structure, [x.value for x in results]), jax.tree.unflatten(
         structure, [x.slack for x in results]

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from sweep_kernels.linalg.basic import all_finite
@@ -16,6 +17,8 @@ from ...model.laws import Gains
 
 _ENTRY_ROUNDINGS = 64
 """Charged to each entry of the plant. Its size is raised until so many cover its formula's error."""
+_FLOOR = 2.0**-474
+"""Under the sizes of a gain and of C. Their product then covers its own underflow, which a large B could magnify."""
 
 
 class Points(NamedTuple):
@@ -51,6 +54,9 @@ class Sized(NamedTuple):
 def sized(loop: ClosedLoop, theta: Any, gains: Gains) -> Sized:
     plant, slack = with_slack(loop.family.system, theta)
     sizes = jax.tree.map(lambda X, bound: abs(X) + bound * (2 / _ENTRY_ROUNDINGS), plant, slack)
-    pencil, of_sizes = loop.connect(plant, gains).pencil(), loop.connect(sizes, gains).pencil()
+    # This is _FLOOR for every entry but a zero, which a sparse loop must keep.
+    under_C = jnp.minimum(jnp.minimum(sizes.C, _FLOOR) * 2.0**600, _FLOOR)
+    raised = sizes._replace(C=sizes.C + under_C), {name: abs(K) + _FLOOR for name, K in gains.items()}
+    pencil, of_sizes = loop.connect(plant, gains).pencil(), loop.connect(*raised).pencil()
     left_size = of_sizes.left if of_sizes.left_size is None else of_sizes.left_size
     return Sized(pencil._replace(right_size=of_sizes.right_size, left_size=left_size), plant, sizes)

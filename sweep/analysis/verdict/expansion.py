@@ -114,7 +114,8 @@ class Expansion:
         readings += map(expand, other_readings(first))
         if any(not p for p, _ in readings[0]):
             raise TooHard
-        if all(polynomials[0][0].is_constant() for polynomials in readings) or not region.dt:
+        leading = readings[0][0][0]
+        if not region.dt or (leading.is_constant() and all(x[0][0] == leading for x in readings)):
             # In continuous time each polynomial's own leading coefficient shows it.
             readings = [polynomials[1:] for polynomials in readings]
         self.monomials = with_divisors({tuple(map(int, m[1:])) for x in readings for p, _ in x for m in p.monoms()})

@@ -34,6 +34,8 @@ from .written import WrittenLoop
 
 _FARTHEST = 2.0**40
 """An atom that is more of its units than this from its centre is left to another route."""
+_LARGEST_MONOMIAL = 2.0**200
+"""Up to this, no sum of a table's terms overflows."""
 _RUN_SECONDS, _CALL_SECONDS = 1e-5, 5e-4
 """What each run of points with one gain adds in NumPy; and what a compiled call costs, however few it is given."""
 _GROUPED_POINTS = 4096
@@ -126,7 +128,9 @@ class ByPolynomial:
         centres, units = np.hstack([atoms.placement, of_gains])
         self._monomials, degrees = self._expansion.monomials, self._expansion.degrees
         # With no size below this floor no monomial of them underflows, so the relative bound covers underflow too.
-        self._floor = 2.0 ** -(900 // max(1, *map(sum, self._monomials)))
+        highest = max(1, *map(sum, self._monomials))
+        self._floor = 2.0 ** -(900 // highest)
+        self._farthest = min(_FARTHEST, _LARGEST_MONOMIAL ** (1 / highest))
         self.key = f"polynomial {self._variables.key} {fingerprint(np.array(self._monomials), degrees)}"
         self.work = Work("table", max(degrees), len(self._monomials))
         self.seconds = sum(table_seconds(degree, len(self._monomials)) for degree in degrees)
@@ -175,7 +179,7 @@ class ByPolynomial:
             abs(y) + (slack * density * (1 / ATOM_ROUNDINGS) + self._floor)
             for y, slack, density in zip(x, slacks, densities)
         ]
-        return x, sizes, all_are_finite(list(watched), xp) & (sum(sizes) < _FARTHEST)
+        return x, sizes, all_are_finite(list(watched), xp) & (sum(sizes) < self._farthest)
 
     def _verdict(self, arguments: Any, *inputs: Any) -> Any:
         x, sizes, defined = self._placed(arguments, *inputs)

@@ -10,6 +10,7 @@ import numpy as np
 import scipy
 
 from sweep_kernels.stability.region import Region
+from sweep_kernels.stability.squaring import UNDERFLOW
 from sweep_kernels.stability.verdict import Verdict
 from sweep_kernels.tolerances import EPS, TINY
 from sweep_kernels.tracing.deadline import check_time
@@ -82,7 +83,7 @@ def _discs(A: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _disc_verdicts(A: np.ndarray, error: np.ndarray, region: Region) -> np.ndarray:
     """Stable if every disc is inside the region. Unstable if some discs outside it touch none but each other."""
     centres, radii = _discs(A, error)
-    radii = radii + 4 * EPS * (abs(centres) + region.decay + bool(region.dt) * region.circle)
+    radii = radii + 4 * EPS * (abs(centres) / region.edge.imag + region.decay + bool(region.dt) * region.circle)
     excess = region.excess(centres)
     codes = np.where((excess < -radii).all(-1), Verdict.stable, Verdict.undecided)
     rows = np.flatnonzero((excess > radii).any(-1))
@@ -109,10 +110,11 @@ def _inertia_verdict(A: np.ndarray, error: float, *, discrete: bool) -> Verdict:
     P, size, noise = (P + P.T) / 2, np.linalg.norm(A) + error, 2 * len(A) * EPS
     change = A.T @ P @ A - P if discrete else A.T @ P + P @ A
     slack = noise * (1 + size**2) + 2 * error * size if discrete else 2 * (noise * size + error)
-    if not np.linalg.norm(change + identity) + slack * np.linalg.norm(P) < 0.9:
+    size_P = np.linalg.norm(P) + UNDERFLOW
+    if not np.linalg.norm(change + identity) + slack * size_P < 0.9:
         return Verdict.undecided
     least = np.linalg.eigvalsh(P)[0]
-    if abs(least) <= 10 * noise * np.linalg.norm(P):
+    if abs(least) <= 10 * noise * size_P:
         return Verdict.undecided
     return Verdict.stable if least > 0 else Verdict.unstable
 
@@ -120,7 +122,7 @@ def _inertia_verdict(A: np.ndarray, error: float, *, discrete: bool) -> Verdict:
 def _inertia_verdicts(A: np.ndarray, error: np.ndarray, region: Region) -> Iterator[Verdict]:
     """One for each part of the region's border."""
     largest = max(abs(A).max(), error.max(), TINY)
-    bound = largest * (np.linalg.norm(error / largest) + 4 * EPS * np.linalg.norm(A / largest))
+    bound = largest * (np.linalg.norm(error / largest) + 4 * EPS * np.linalg.norm(A / largest) / region.edge.imag)
     if region.dt:
         yield _inertia_verdict(A / region.circle, bound / region.circle, discrete=True)
         return
@@ -141,7 +143,7 @@ def second_verdicts(A: np.ndarray, error: np.ndarray, region: Region) -> np.ndar
     with np.errstate(all="ignore"):
         d = np.array([balancing_scales(X) for X in A[rows]]).clip(1 / _WIDEST_SCALING, _WIDEST_SCALING)
         ratios = d[:, None] / d[..., None]
-        A, error = A[rows] * ratios, (error[rows] + TINY * (error[rows] > 0)) * ratios + TINY
+        A, error = A[rows] * ratios, (error[rows] + TINY) * ratios + TINY
         codes[rows] = _disc_verdicts(A, error, region)
         for i in np.flatnonzero(codes[rows] == Verdict.undecided) if A.shape[-1] >= _LYAPUNOV_STATES else ():
             check_time()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sweep_kernels.stability.squaring import LAST_SQUARING, UNDERFLOW, Frame, Power, cayley, size_of
+from sweep_kernels.stability.squaring import LAST_SQUARING, UNDERFLOW, WIDEST_SCALING, Frame, Power, cayley, size_of
 from sweep_kernels.stability.verdict import Verdict
 from sweep_kernels.tolerances import EPS
 
@@ -15,7 +15,6 @@ _TYPICAL = 9
 """So many matrices of a stack stand for it."""
 _FIRST_SQUARINGS = 4
 _LAPACK_STATES = 14
-_WIDEST_SCALING = 2.0**250
 _USUAL_PACE = 0.1
 _POOR_FRAME = 16
 """A common frame is not used if it leaves a norm this many times that of the balanced matrix."""
@@ -27,7 +26,7 @@ def _typical(A: np.ndarray) -> np.ndarray:
 
 
 def _scales(A: np.ndarray) -> np.ndarray:
-    return balancing_scales(A).clip(1 / _WIDEST_SCALING, _WIDEST_SCALING)
+    return balancing_scales(A).clip(1 / WIDEST_SCALING, WIDEST_SCALING)
 
 
 def _rescaled(A: np.ndarray, scales: np.ndarray) -> np.ndarray:
@@ -60,7 +59,7 @@ def _quick_inverses(A: np.ndarray) -> np.ndarray:
     """As `unpivoted_inverse`, with the stack on the last axis. For small matrices that beats a call of LAPACK each."""
     if A.shape[-1] > _LAPACK_STATES or len(A) < _LAPACK_STATES:
         return inverses(A)
-    X = np.ascontiguousarray(np.moveaxis(A, 0, -1))
+    X = np.moveaxis(A, 0, -1).copy(order="C")
     update = np.empty_like(X)
     for k in range(len(X)):
         column, row = X[:, k].copy(), X[k] / X[k, k]

@@ -25,6 +25,7 @@ LOOPS = {loop.name: loop for loop in own_loops(4)}
 
 @pytest.mark.parametrize("degree", [1, 2, 3, 6, 7, 12])
 @pytest.mark.parametrize("adapted", [False, True])
+@pytest.mark.filterwarnings("ignore:divide by zero")
 def test_a_table_is_right_for_every_polynomial_within_its_errors(rng, degree, adapted, x64):
     count, s = 120, fmpq_poly([0, 1])
     b = adapted * np.r_[0, rng.uniform(0.1, 0.5, degree - 1)]

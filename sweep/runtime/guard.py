@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from sweep_kernels.stability.verdict import Verdict
+from sweep_kernels.tolerances import EPS
 
 _ROWS = 16
 """As many as the widest vector has lanes, twice over."""
@@ -19,6 +20,8 @@ _SAME = 1e-6
 _JOLTS = np.geomspace(1e-15, 1e-10, 8)
 """Relative changes of the input that stand for a different order of rounding."""
 _AMPLIFIED = 1e3
+_RESIDUAL = EPS / 64, 16 * EPS
+"""A relative residual differs by about a rounding of 1, even where the host's own is 0 under every jolt."""
 
 
 class Comparison(NamedTuple):
@@ -68,6 +71,7 @@ def _row_agrees(host: Callable[[Any], Any], system: Any, found: Any) -> bool:
     ]
     differences = _differences(found, expected)
     unexplained = differences > _SAME * np.array(sizes, float)
+    unexplained &= (differences < _RESIDUAL[0]) | (differences > _RESIDUAL[1])
     for jolted in _jolted(system):
         if not unexplained.any():
             break

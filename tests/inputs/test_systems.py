@@ -225,7 +225,7 @@ def test_a_plant_comes_back_from_its_transfer_matrix_with_its_closed_loops(rng, 
         A, B, C, D, E = converted(G)
         ours = control.ss(np.linalg.solve(E, A), np.linalg.solve(E, B) / inputs, (C.T / outputs).T, plant.D, plant.dt)
         assert ours.nstates == n and np.allclose(D, plant.D * np.outer(outputs, inputs), rtol=1e-12, atol=0)
-        found, right = (np.poly(control.feedback(system, K).A) for system in (ours, plant))
+        found, right = (np.poly(x.A - x.B @ np.linalg.solve(np.eye(m) + K @ x.D, K @ x.C)) for x in (ours, plant))
         assert np.allclose(found, right, rtol=1e-8, atol=1e-8)
 
 

@@ -13,7 +13,7 @@ import pytest
 import sweep
 from sweep.cli import main
 from sweep.runtime import compiler
-from sweep.runtime.guard import spread_rows
+from sweep.runtime.guard import compare_rows, spread_rows
 
 K = {"k": {"range": [1, 2]}}
 
@@ -121,6 +121,11 @@ def test_the_edge_of_a_domain_raises_no_false_alarm(entry):
     plant = sweep.Plant(A="-a", C=entry, parameters={name: {"range": [0.1, 1]} for name in "ab"})
     data = sweep.verify(plant, samples=sweep.Samples(points=np.tile([[0.1, 10], [0.5, 1]], (600, 1)))).data
     assert data["stable"][1::2].all()
+
+
+@pytest.mark.parametrize(("host", "found", "agrees"), [(0.0, 2e-16, True), (0.0, 1e-13, False), (1e-20, 2e-20, False)])
+def test_a_residual_may_differ_by_a_rounding(host, found, agrees):
+    assert compare_rows(lambda _: np.array(host), np.ones(4).take, np.full(4, found), 4).agrees == agrees
 
 
 def test_the_sample_falls_in_every_lane():

@@ -19,6 +19,11 @@ def _update(operand: np.ndarray, update: np.ndarray, *starts: Any) -> np.ndarray
     return result
 
 
+def _after_first(axes: tuple[int, ...]) -> tuple[int, ...]:
+    """With an axis in front, a reduction gives an array, and never a bare object."""
+    return tuple(axis + 1 for axis in axes)
+
+
 def _pad(operand: np.ndarray, value: Any, configuration: Any) -> np.ndarray:
     for axis, (low, high, interior) in enumerate(configuration):
         length = max((operand.shape[axis] - 1) * (interior + 1) + 1, 0)
@@ -115,7 +120,7 @@ def structural_rule(equation: Any) -> Rule | None:
         case "dot_general" if np.result_type(*(x.aval.dtype for x in equation.invars)) == output.dtype:
             return _contract(equation)
         case "reduce_sum":
-            return lambda x: np.add.reduce(x, options["axes"], keepdims=True).reshape(output.shape)
+            return lambda x: np.add.reduce(x[None], _after_first(options["axes"])).reshape(output.shape)
         case "reduce_prod":
-            return lambda x: np.multiply.reduce(x, options["axes"], keepdims=True).reshape(output.shape)
+            return lambda x: np.multiply.reduce(x[None], _after_first(options["axes"])).reshape(output.shape)
     return None

@@ -7,6 +7,7 @@ import re
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -58,11 +59,9 @@ def _compile(function: Callable[..., Any], arguments: Any, device: Any, options:
     """With no options, just as `jax.jit` would."""
     lowered = lowered_for(function, arguments, device)
     if options is not None and device.platform == "cpu":
-        try:
+        # Another release may not know an option. And XLA cannot leave a barrier in a loop that it finds small.
+        with suppress(jax.errors.JaxRuntimeError):
             return lowered.compile(options | ({} if _WRONG_WHEN_WIDE.search(lowered.as_text()) else _WIDE_VECTORS))
-        except jax.errors.JaxRuntimeError as error:
-            if "option" not in str(error):
-                raise
     return lowered.compile()
 
 

@@ -128,6 +128,14 @@ def test_a_residual_may_differ_by_a_rounding(host, found, agrees):
     assert compare_rows(lambda _: np.array(host), np.ones(4).take, np.full(4, found), 4).agrees == agrees
 
 
+def test_a_program_that_cannot_be_made_with_special_options_is_made_without(x64):
+    def doubled_thrice(x):
+        return jax.lax.fori_loop(0, 3, lambda _, y: y + jax.lax.optimization_barrier(y), x)
+
+    program = compiler.compiled("barrier", doubled_thrice, (np.ones(2),), jax.devices()[0], matrix_products=False)
+    assert program.executable(np.ones(2)).tolist() == [8, 8]
+
+
 def test_the_sample_falls_in_every_lane():
     for count in (32, 33, 500, 4096, 65536):
         rows = spread_rows(count, 32)

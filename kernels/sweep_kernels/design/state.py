@@ -22,6 +22,8 @@ from .result import Design, conclude, first_reason
 from .status import Reason
 from .targets import match, paired, spread
 
+_NEARER = 10.0
+"""Misses within this factor of each other differ by the luck of rounding."""
 _NEARLY_REPEATED = 1e-3
 _SPREAD = 0.05
 
@@ -58,7 +60,7 @@ def _single_input_gain(form: Staircase, poles: Vector, free: Vector) -> Matrix:
 
 
 def _search(pair: Split, poles: Vector, free: Vector, attempt: Callable[[Matrix], tuple[Any, Check]]) -> Any:
-    """The first of these that passes the check, or else the nearest miss.
+    """The first of these that passes the check. If both miss, the first, unless the second is much nearer.
 
     0. Independent eigenvectors in the user's states.
     1. The same in natural units, with repeated poles spread and then drawn together.
@@ -80,7 +82,7 @@ def _search(pair: Split, poles: Vector, free: Vector, attempt: Callable[[Matrix]
     def improve(state: tuple[Scalar, Any]) -> tuple[Scalar, Any]:
         stage, best = state
         new = tried(stage)
-        return stage + 1, choose((stage == 0) | new[1].passed | (new[1].error < best[1].error), new, best)
+        return stage + 1, choose((stage == 0) | new[1].passed | (_NEARER * new[1].error < best[1].error), new, best)
 
     nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(attempt, unique))
     return lax.while_loop(lambda state: (state[0] < 2) & ~state[1][1].passed, improve, (jnp.array(0), nothing))[1]

@@ -16,7 +16,7 @@ _HOST_ENTRIES = 2**17
 """The same for NumPy, which needs longer arrays to repay each of its calls."""
 _LAPACK_STATES = 8
 """Above this many states LAPACK, which the host can call, finds eigenvalues faster than compiled loops do."""
-_BLAS_STATES = 13
+_BLAS_STATES = 32
 """And above this many, BLAS forms products faster."""
 _SMALL_TENSOR = 1500
 _SEARCH_TILE, _SEARCH_TILES = 2048, 2
@@ -145,10 +145,8 @@ class Work:
             return Layout("leading", 2**15)
         if self.kind == "table":
             return Layout("lanes", min(power_of_two(32 * _CACHED_ENTRIES / self.matrices), 512), 32)
-        if self.kind == "products" and n <= _BLAS_STATES:
-            return Layout("lanes", 32, 32)
         if self.kind in ("products", "formulas"):
-            tile = max(1, min(32, _CACHED_ENTRIES // self.entries))
+            tile = max(1, min(64, _CACHED_ENTRIES // self.entries))
             return Layout("leading", tile, max(1, _HOST_ENTRIES // (tile * self.entries)))
         if self.kind == "tensors" and self.entries <= _SMALL_TENSOR:
             return Layout("lanes", 64, 4)

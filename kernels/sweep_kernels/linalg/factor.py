@@ -21,6 +21,9 @@ from .basic import (
     unit,
 )
 
+_BLOCK = 8
+"""Blocks whose size is a multiple of this fill whole vectors."""
+
 
 def eliminate(A: Matrix, B: Matrix) -> tuple[Matrix, Vector]:
     """inv(A) B by Gauss-Jordan elimination with row pivoting, and the pivots, signed so that they multiply to det A."""
@@ -50,8 +53,15 @@ def inverse(A: Matrix) -> Matrix:
     return solve(A, jnp.eye(len(A), dtype=A.dtype))
 
 
-def unpivoted_inverse(A: Matrix) -> Matrix:
+def unpivoted_inverse(A: Matrix, halvings: int = 2) -> Matrix:
     """A quarter of the work of `inverse`. A small pivot spoils it, so its user must check the residual."""
+    if halvings and (h := len(A) // (2 * _BLOCK) * _BLOCK):
+        # By Schur's complement, most of the work is in matrix products.
+        P = unpivoted_inverse(A[:h, :h], halvings - 1)
+        U = P @ A[:h, h:]
+        Q = unpivoted_inverse(A[h:, h:] - A[h:, :h] @ U, halvings - 1)
+        L = Q @ (A[h:, :h] @ P)
+        return jnp.block([[P + U @ L, -(U @ Q)], [-L, Q]])
     index = jnp.arange(len(A))
 
     def step(k: Scalar, X: Matrix) -> Matrix:

@@ -1,6 +1,7 @@
 """What "stable" must mean. Every region is reduced to the left half-plane, so that one test serves them all."""
 
 import math
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from jax.scipy.linalg import block_diag
 from ..linalg.basic import Matrix, Scalar, all_finite
 from ..linalg.entries import library
 from ..loops.pencil import Pencil
+from .squaring import Frame
 from .verdict import DENSE_UNROLLED, Verdict, verdict
 
 
@@ -86,7 +88,17 @@ def is_posed(pencil: Pencil, region: Region, roundings: int) -> Scalar:
     return all_finite(pencil.enclosed(roundings).sizes if region.dt and pencil.left is not None else None)
 
 
-def pencil_verdict(pencil: Pencil, region: Region, roundings: int, most_unrolled: int = DENSE_UNROLLED) -> Scalar:
-    """The fast test of a loop whose entries took so many roundings to form, those of the region included."""
-    codes = (verdict(*part.enclosed(roundings), most_unrolled) for part in region.pencils(pencil))
+def pencil_verdict(
+    pencil: Pencil,
+    region: Region,
+    roundings: int,
+    most_unrolled: int = DENSE_UNROLLED,
+    frames: Sequence[Frame | None] = (None, None),
+) -> Scalar:
+    """The fast test of a loop whose entries took so many roundings to form, those of the region included.
+
+    There is a frame for each of the region's pencils.
+    """
+    parts = zip(region.pencils(pencil), frames)
+    codes = (verdict(*part.enclosed(roundings), most_unrolled, frame) for part, frame in parts)
     return jnp.where(is_posed(pencil, region, roundings), reduce(in_both, codes), jnp.int8(Verdict.undecided))

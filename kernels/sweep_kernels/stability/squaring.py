@@ -16,7 +16,7 @@ from ..linalg.entries import library
 from ..linalg.factor import eliminate, unpivoted_inverse
 from ..tolerances import EPS, TINY
 
-LAST_SQUARING = 40
+FIRST_SQUARINGS, LAST_SQUARING = 4, 40
 UNDERFLOW = TINY**0.5
 """What a norm can lose when its squares underflow."""
 WIDEST_SCALING = 2.0**250
@@ -54,7 +54,9 @@ class Power(NamedTuple):
     def decide(self) -> tuple[Any, Any]:
         """Whether all eigenvalues are proved to be inside the unit circle, and whether one is proved to be outside."""
         X, n = self.X, self.X.shape[-1]
-        trace = np.einsum("bii->b", X) if isinstance(X, np.ndarray) else jnp.where(np.eye(n, dtype=bool), X, 0).sum()
+        trace = (
+            np.einsum("bii->b", X) if isinstance(X, np.ndarray) else lax.slice(X.ravel(), [0], [n * n], [n + 1]).sum()
+        )
         # Some eigenvalue is at least trace / n in size.
         outside = abs(trace) - n**0.5 * (self.error + n * EPS * self.size) * (1 + 4 * EPS) > n * (1 + 4 * EPS)
         return self.size + self.error < 1 - EPS, outside
@@ -113,4 +115,6 @@ def squaring_test(
         power = state[1].squared().squared()
         return state[0] + 2, power, *power.decide()
 
-    return lax.while_loop(undecided, advance, (0, power, jnp.array(False), jnp.array(False)))[2:]
+    for _ in range(FIRST_SQUARINGS):
+        power = power.squared()
+    return lax.while_loop(undecided, advance, (FIRST_SQUARINGS, power, *power.decide()))[2:]

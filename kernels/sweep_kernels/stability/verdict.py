@@ -9,7 +9,7 @@ from ..linalg.eigen import eigenvalues
 from ..linalg.entries import library
 from ..tolerances import STABILITY_BAND
 from .routh import Rows, routh_test
-from .squaring import squaring_test
+from .squaring import Frame, squaring_test
 
 DENSE_UNROLLED = 8
 """Routh's test is unrolled up to this many states."""
@@ -29,13 +29,19 @@ def verdict_code(proved: Scalar, refuted: Scalar) -> Scalar:
     return xp.where(proved, Verdict.stable, xp.where(refuted, Verdict.unstable, Verdict.undecided)).astype(xp.int8)
 
 
-def verdict(A: Matrix, sizes: Matrix | None = None, roundings: int = 0, most_unrolled: int = DENSE_UNROLLED) -> Scalar:
+def verdict(
+    A: Matrix,
+    sizes: Matrix | None = None,
+    roundings: int = 0,
+    most_unrolled: int = DENSE_UNROLLED,
+    frame: Frame | None = None,
+) -> Scalar:
     """The fast test. A matrix that is not finite is never called stable.
 
     If A was formed from terms of these `sizes` in so many `roundings`, the verdict is that of its exact value.
     """
     if len(A) > most_unrolled:
-        return verdict_code(*squaring_test(A, sizes, roundings))
+        return verdict_code(*squaring_test(A, sizes, roundings, frame))
     return unrolled_verdict(_rows(A), None if sizes is None else _rows(sizes), roundings)
 
 

@@ -34,6 +34,8 @@ _MOVES = (
 class _Rounded(NamedTuple):
     value: Any
     slack: Any
+    is_given: bool = False
+    """Then the slack is at most _CONSTANT times the size."""
 
 
 def _clearance(x: Any, slack: Any) -> Any:
@@ -104,7 +106,7 @@ def _slack(equation: Any, inputs: list[_Rounded], z: Any) -> Any:
 
     match name:
         case _ if name in _MOVES.split() or (name == "scatter" and equation.params.get("update_jaxpr") is None):
-            moved = same(*(value if slack is None else slack for value, slack in inputs))
+            moved = same(*(value if slack is None else slack for value, slack, _ in inputs))
             # A gather out of range gives its fill value, which may be negative.
             return abs(moved) if name == "gather" else moved
         case "apart":
@@ -133,8 +135,7 @@ def _slack(equation: Any, inputs: list[_Rounded], z: Any) -> Any:
             return same(summed(x, inputs[2].value.size), y.value, summed(inputs[2], inputs[2].value.size))
         case "dot_general" if x.slack is not None and y.slack is not None:
             count = math.prod(x.value.shape[axis] for axis in equation.params["dimension_numbers"][0][0])
-            if isinstance(y.value, np.ndarray):
-                # The slack of a constant is in proportion to its size, so one product does for both.
+            if y.is_given:
                 return same(summed(x, count + _CONSTANT), abs(y.value))
             return same(summed(x, count), abs(y.value)) + same(abs(x.value) + EPS * x.slack, y.slack)
         case _ if name in _SLOPES:
@@ -144,7 +145,7 @@ def _slack(equation: Any, inputs: list[_Rounded], z: Any) -> Any:
 
 def _given(value: Any, slack: float = _CONSTANT) -> _Rounded:
     value = value if isinstance(value, jax.core.Tracer) else np.asarray(value)
-    return _Rounded(value, slack * abs(value) if value.dtype == np.float64 else None)
+    return _Rounded(value, slack * abs(value) if value.dtype == np.float64 else None, True)
 
 
 def with_slack(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweep_kernels.linalg.basic import all_finite
 from sweep_kernels.loops.pencil import Pencil
 from sweep_kernels.loops.system import System
 from sweep_kernels.tracing.rounding import with_slack
@@ -39,6 +38,11 @@ def roundings(loop: ClosedLoop) -> int:
     return 2 * _ENTRY_ROUNDINGS + loop.family.inputs + loop.family.outputs + loop.order + 8
 
 
+def _are_finite(*arrays: Any) -> Any:
+    """Zero times anything else is NaN. XLA sums a large array much faster than it tests one."""
+    return jnp.isfinite(sum((0 * X).sum() for X in jax.tree.leaves(arrays)))
+
+
 class Sized(NamedTuple):
     pencil: Pencil
     """Its sizes cover the rounding of the plant's own formulas."""
@@ -48,7 +52,7 @@ class Sized(NamedTuple):
 
     def soundness(self, gains: Gains) -> tuple[Any, Any]:
         """Whether the plant and the gains are finite, and whether the plant is sure to be defined."""
-        return all_finite(self.plant, gains), all_finite(self.sizes)
+        return _are_finite(self.plant, gains), _are_finite(self.sizes)
 
 
 def sized(loop: ClosedLoop, theta: Any, gains: Gains) -> Sized:

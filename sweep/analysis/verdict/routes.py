@@ -1,7 +1,7 @@
 """The ways to a fast verdict. Each proves what it says, so they differ only in cost and in what they leave open."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import Any, Protocol
 
 import jax
@@ -39,9 +39,12 @@ class Route(Protocol):
     key: str
     """Determines `code`."""
     work: Work
-    arguments: Any
     seconds: float
     """About what one sample takes on one core, at its best."""
+
+    @property
+    def arguments(self) -> Any:
+        """The numbers that `code` takes."""
 
     def code(self, theta: Sequence[jax.Array], gains: Gains, arguments: Any) -> jax.Array:
         """The kernel: the verdict at one point."""
@@ -51,7 +54,8 @@ class Route(Protocol):
 
 
 def all_are_finite(entries: Iterable[Entry], xp: Any) -> Any:
-    return reduce(xp.logical_and, map(xp.isfinite, entries), xp.array(True))
+    """As for arrays, a sum of products with zero is less work than a test of each."""
+    return xp.isfinite(sum(0.0 * x for x in entries))
 
 
 def scalar_inputs(points: Points) -> list[np.ndarray]:
@@ -125,17 +129,26 @@ class ByMatrices:
         most_unrolled = policy.most_unrolled(device)
         self._loop, self._roundings, self._most_unrolled = loop, roundings(loop), most_unrolled
         n, calls_python = loop.order * (2 if loop.region.damping else 1), loop.family.calls_python
-        self.key, self.arguments = f"matrices {loop.form} {most_unrolled} {typical is None}", loop.family.coefficients
+        self.key = f"matrices {loop.form} {most_unrolled} {typical is None}"
         kind: Any = "aside" if typical is None else "loops" if n <= most_unrolled else "products"
         self.work = Work(kind, n, calls_python=calls_python)
         self.seconds = Work("products", n).host_seconds if n > most_unrolled else _SECONDS_AN_OPERATION * 4 * n**4
         forming = Work("formulas", n, calls_python=calls_python)
         self._parts = Kernel(f"half planes {loop.form}", self._half_planes, forming, device)
-        self._typical, self._frames = typical, dict[int, Frame | None]()
+        self._typical = typical
+
+    @cached_property
+    def arguments(self) -> tuple[Any, list[Frame | None]]:
+        """The plant's numbers, and a frame for each of the region's pencils."""
+        coefficients = self._loop.family.coefficients
+        if self._typical is None or self.work.kind == "loops":
+            return coefficients, [None, None]
+        return coefficients, [frame_for(A) for A, _ in self._parts(self._typical, coefficients)[0]]
 
     def code(self, theta: Sequence[jax.Array], gains: Gains, arguments: Any) -> jax.Array:
-        loop = sized(self._loop.with_coefficients(arguments), jnp.stack(theta) if len(theta) else jnp.zeros(0), gains)
-        code = pencil_verdict(loop.pencil, self._loop.region, self._roundings, self._most_unrolled)
+        (coefficients, frames), point = arguments, jnp.stack(theta) if len(theta) else jnp.zeros(0)
+        loop = sized(self._loop.with_coefficients(coefficients), point, gains)
+        code = pencil_verdict(loop.pencil, self._loop.region, self._roundings, self._most_unrolled, frames)
         return _qualified(code, *loop.soundness(gains))
 
     def _half_planes(self, point: Points, coefficients: Any) -> Any:
@@ -148,16 +161,14 @@ class ByMatrices:
             defined & is_posed(loop.pencil, region, self._roundings),
         )
 
-    def _verdicts(self, part: int, A: np.ndarray, error: np.ndarray) -> np.ndarray:
+    def _verdicts(self, A: np.ndarray, error: np.ndarray, frame: Frame | None) -> np.ndarray:
         if self._typical is None:
             return modal_verdicts(A, error)
         if A.shape[-1] <= self._most_unrolled:
             return unrolled_verdicts(A, abs(A) + error * (2 / (self._roundings * EPS)), self._roundings + 1)
-        if part not in self._frames:
-            self._frames[part] = frame_for(self._parts(self._typical, self.arguments)[0][part][0])
-        return squaring_verdicts(A, error, self._frames[part])
+        return squaring_verdicts(A, error, frame)
 
     def in_numpy(self, points: Points) -> np.ndarray:
-        parts, finite, defined = self._parts(points, self.arguments)
-        codes = (self._verdicts(i, *part) for i, part in enumerate(parts))
+        parts, finite, defined = self._parts(points, self.arguments[0])
+        codes = (self._verdicts(A, error, frame) for (A, error), frame in zip(parts, self.arguments[1]))
         return _qualified(reduce(in_both, codes), finite, defined)

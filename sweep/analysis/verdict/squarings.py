@@ -2,7 +2,16 @@
 
 import numpy as np
 
-from sweep_kernels.stability.squaring import LAST_SQUARING, UNDERFLOW, WIDEST_SCALING, Frame, Power, cayley, size_of
+from sweep_kernels.stability.squaring import (
+    FIRST_SQUARINGS,
+    LAST_SQUARING,
+    UNDERFLOW,
+    WIDEST_SCALING,
+    Frame,
+    Power,
+    cayley,
+    size_of,
+)
 from sweep_kernels.stability.verdict import Verdict
 from sweep_kernels.tolerances import EPS
 
@@ -13,7 +22,6 @@ MODAL_COMPANY = 8
 """Fewer matrices than this do not repay finding the modes of one of them."""
 _TYPICAL = 9
 """So many matrices of a stack stand for it."""
-_FIRST_SQUARINGS = 4
 _LAPACK_STATES = 14
 _USUAL_PACE = 0.1
 _POOR_FRAME = 16
@@ -73,7 +81,7 @@ def _decided(power: Power) -> np.ndarray:
     codes, rows = np.full(len(power.X), Verdict.undecided, np.int8), np.arange(len(power.X))
     for count in range(2, LAST_SQUARING + 1, 2):
         power = power.squared().squared()
-        if count < _FIRST_SQUARINGS:
+        if count < FIRST_SQUARINGS:
             continue
         proved, refuted = power.decide()
         codes[rows[proved]], codes[rows[refuted]] = Verdict.stable.value, Verdict.unstable.value

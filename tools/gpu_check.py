@@ -86,7 +86,7 @@ def programs_of(job: Callable[[], Any]) -> Iterator[Row]:
 
     def note(key: str, function: Callable[..., Any], arguments: Any, *rest: Any, **options: Any) -> Any:
         program = compiler.compiled(key, function, arguments, *rest, **options)
-        step, name = re.match(r"(first pass |tally |)(?:sweep |probe )?([a-z_]+)", key).groups()
+        step, name = re.match(r"(first pass |tally |)(?:sweep |probe )?([a-z_]+(?: exclusion| test)?)", key).groups()
         name = "tally" if step == "tally " else f"{name}, first pass" if step else name
         size = len(arguments[1]["outcome"]) if name == "tally" else int(re.search(r"tile=(\d+)", key)[1])
         if program.on_trial and size > new.get(name, [0])[0]:

@@ -219,7 +219,7 @@ class Kernel:
 
     def _program(self, batch: Any, shared: Any, layout: Layout, device: Any) -> Program:
         key, over_batch = f"{self.key} {layout}", layout.apply(self.function)
-        products = layout.kind == "leading"
+        products = layout.kind != "lanes"
         if not isinstance(batch, Drawn):
             shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((layout.size, *x.shape[1:]), x.dtype), batch)
             return compiled(key, over_batch, (shapes, shared), device, matrix_products=products)

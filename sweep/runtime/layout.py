@@ -5,17 +5,33 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from sweep_kernels.tracing.lanes import vmap_last
+
+
+def _vmap_of_columns(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """XLA would fuse the transposition into each reader. The operand of a branch is written to memory first."""
+
+    def batched(tile: Any) -> Any:
+        columns, whole = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), tile), jax.vmap(function, -1)
+        unused = jax.tree.map(lambda y: jnp.zeros(y.shape, y.dtype), jax.eval_shape(whole, columns))
+        return jax.lax.cond(jax.lax.optimization_barrier(True), whole, lambda _: unused, columns)
+
+    return batched
+
+
+_MAPS: dict[str, Any] = {"lanes": vmap_last, "leading": jax.vmap, "columns": _vmap_of_columns}
 
 
 @dataclass(frozen=True)
 class Layout:
     """`tiles` tiles of `tile` systems to a call."""
 
-    kind: Literal["lanes", "leading"]
-    """Where the batch axis is: last for loops on small matrices; first for unrolled code and for matrix products."""
+    kind: Literal["lanes", "leading", "columns"]
+    """Where the batch axis is: last for loops on small matrices; first for unrolled code and for matrix products;
+    or last in a copy of each tile, for long unrolled code that reads each entry of a stack many times."""
     tile: int
     tiles: int = 1
 
@@ -27,7 +43,7 @@ class Layout:
         """(batch, shared) -> results, from (one, shared) -> result."""
 
         def batched(batch: Any, shared: Any) -> Any:
-            over_tile = (vmap_last if self.kind == "lanes" else jax.vmap)(lambda one: function(one, shared))
+            over_tile = _MAPS[self.kind](lambda one: function(one, shared))
             if self.tiles == 1:
                 return over_tile(batch)
             results = jax.lax.map(

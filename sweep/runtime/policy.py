@@ -127,4 +127,4 @@ def layout_on(device: Any, work: Work, layout: Layout, count: int, total: int | 
     else:
         size = math.ceil(count / math.ceil(count / min(work.gpu_call, sweep_part(work, total))))
     # Of an even number XLA would give each thread several systems, and unrolled code has no registers to spare.
-    return Layout(layout.kind, size | work.is_unrolled)
+    return Layout("lanes" if layout.kind == "lanes" else "leading", size | work.is_unrolled)

@@ -19,6 +19,10 @@ _LAPACK_STATES = 8
 _BLAS_STATES = 32
 """And above this many, BLAS forms products faster."""
 _SMALL_TENSOR = 1500
+_STRIDED_STATES = 6
+"""Up to this many, unrolled code reads a stack faster as it lies than from a transposed copy."""
+_ODD_TILE = 136
+"""Columns whose length is a power of two would compete for a few lines of the cache."""
 _SEARCH_TILE, _SEARCH_TILES = 2048, 2
 _FIRST_PASS_TILE, _FIRST_PASS_TILES = 256, 8
 """A tile without rare branches is done so soon that starting a call for each would add a third."""
@@ -138,6 +142,8 @@ class Work:
     def _plain_layout(self) -> Layout:
         n = self.states
         if self.kind == "entries" and self.from_stacks:
+            if n > _STRIDED_STATES:
+                return Layout("columns", _ODD_TILE, 60)
             return Layout("leading", 2**14) if n <= ONE_STAGE else Layout("leading", 256, 32)
         if self.kind == "entries":
             return Layout("leading", 2**16 if n <= 4 else 2**14)
@@ -147,7 +153,8 @@ class Work:
             return Layout("lanes", min(power_of_two(32 * _CACHED_ENTRIES / self.matrices), 512), 32)
         if self.kind in ("products", "formulas"):
             tile = max(1, min(64, _CACHED_ENTRIES // self.entries))
-            return Layout("leading", tile, max(1, _HOST_ENTRIES // (tile * self.entries)))
+            entries = _HOST_ENTRIES * (4 if self.kind == "products" and n <= _BLAS_STATES else 1)
+            return Layout("leading", tile, max(1, entries // (tile * self.entries)))
         if self.kind == "tensors" and self.entries <= _SMALL_TENSOR:
             return Layout("lanes", 64, 4)
         tile = power_of_two(_CACHED_ENTRIES / self.entries)

@@ -1,6 +1,7 @@
 """Verdicts and abscissas for stacks of matrices."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from sweep_kernels.stability.verdict import Verdict, unrolled_verdict, verdict, 
 from sweep_kernels.tolerances import EPS
 
 from ...runtime.devices import find_devices, on_cores
-from ...runtime.guard import Comparison, compare_verdicts, verdict_rows
+from ...runtime.guard import Comparison, compare_verdicts, spread_rows, verdict_rows
 from ...runtime.kernel import Kernel, Systems
 from ...runtime.policy import most_unrolled
 from ...runtime.work import Work
@@ -27,6 +28,8 @@ from .squarings import MODAL_COMPANY, frame_for, modal_verdicts, squaring_verdic
 _QUICK_ABSCISSA = 8
 """Above this many states a CPU uses LAPACK, and a GPU the QR kernel."""
 _SECOND_PASS_BYTES = 2**21
+_TRIAL, _WORTH_A_TRIAL, _LEAST_DECIDED = 16, 256, 0.2
+"""Squaring costs about a fifth of the second pass."""
 
 
 def _on_threads(function: Callable[[np.ndarray], np.ndarray], A: np.ndarray) -> np.ndarray:
@@ -42,9 +45,17 @@ def _second_verdicts(A: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(A).all((1, 2)), codes, np.int8(Verdict.invalid))
 
 
+def _repays(test: Callable[[np.ndarray], np.ndarray], A: np.ndarray) -> bool:
+    """Whether a test by squaring decides enough of a stack to be worth running before the second pass."""
+    if len(A) < _WORTH_A_TRIAL:
+        return len(A) >= MODAL_COMPANY
+    with np.errstate(all="ignore"):
+        return bool((test(A[spread_rows(len(A), _TRIAL)]) != Verdict.undecided).mean() >= _LEAST_DECIDED)
+
+
 def _settled(A: np.ndarray) -> np.ndarray:
     codes = np.full(len(A), Verdict.undecided, np.int8)
-    if len(A) >= MODAL_COMPANY:
+    if _repays(partial(modal_verdicts, error=None), A):
         with np.errstate(all="ignore"):
             codes = modal_verdicts(A, None)
     codes[codes == Verdict.undecided] = _second_verdicts(A[codes == Verdict.undecided])
@@ -85,6 +96,8 @@ def fast_verdicts(A: np.ndarray) -> np.ndarray:
             "verdict", lambda X, _: verdict(X), work, in_numpy=lambda X, _: unrolled_verdicts(X), compare=_compare
         )(A)
     frame = frame_for(A)
+    if len(A) >= _WORTH_A_TRIAL and not _repays(partial(squaring_verdicts, error=None, frame=frame), A):
+        return np.full(len(A), Verdict.undecided, np.int8)
     return Kernel(
         f"squaring verdict {frame is None}",
         lambda X, frame: verdict_code(*squaring_test(X, frame=frame)),

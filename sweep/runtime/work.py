@@ -19,6 +19,8 @@ _LAPACK_STATES = 8
 _BLAS_STATES = 32
 """And above this many, BLAS forms products faster."""
 _SMALL_TENSOR = 1500
+_TILED_STATES = 4
+"""Above this many, JAX 0.12 runs the unrolled test of a sweep several times more slowly in a loop over tiles."""
 _STRIDED_STATES = 6
 """Up to this many, unrolled code reads a stack faster as it lies than from a transposed copy."""
 _ODD_TILE = 136
@@ -145,10 +147,10 @@ class Work:
             if n > _STRIDED_STATES:
                 return Layout("columns", _ODD_TILE, 60)
             return Layout("leading", 2**14) if n <= ONE_STAGE else Layout("leading", 256, 32)
-        if self.kind == "entries":
-            return Layout("leading", 2**16 if n <= 4 else 2**14)
-        if self.kind == "table" and self.is_unrolled:
-            return Layout("leading", 2**15)
+        if self.kind == "entries" and n > _TILED_STATES:
+            return Layout("leading", 2**14)
+        if self.is_unrolled:
+            return Layout("leading", _SEARCH_TILE) if self.in_search else Layout("leading", 2**12, 16)
         if self.kind == "table":
             return Layout("lanes", min(power_of_two(32 * _CACHED_ENTRIES / self.matrices), 512), 32)
         if self.kind in ("products", "formulas"):

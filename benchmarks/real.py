@@ -92,14 +92,17 @@ def chains() -> Iterator[Row]:
         finally:
             proving.append(time.perf_counter() - started)
 
-    for masses, target in ((5, 20), (14, None)):
+    for masses, budget, target in ((5, 600, 20), (14, 240, None)):
         started, proving = time.perf_counter(), list[float]()
         with mock.patch("sweep.studies.refine.bracket", timed):
-            best = sweep.refine(*chain(masses), boxes=1, budget=600).data["progress"].max("start").values
+            best = sweep.refine(*chain(masses), boxes=1, budget=budget).data["progress"].max("start").values
+        taken = best[np.isfinite(best)]
         yield {
             "states": 2 * masses + 2,
-            "radius at the first step": float(best[0]),
-            "at the last": float(best[-1]),
+            "budget, s": budget,
+            "steps": f"{len(taken)} of {len(best)}",
+            "radius at the first step": float(taken[0]),
+            "at the last": float(taken[-1]),
             "seconds": time.perf_counter() - started - sum(proving),
             "target": target,
         }

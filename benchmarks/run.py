@@ -2,6 +2,7 @@
 
 import json
 import os
+import subprocess
 import sys
 from pathlib import Path
 
@@ -63,28 +64,36 @@ def plot_throughput(rows: list[Row]) -> None:
     figure.savefig(ROOT / "results" / "throughput.png", dpi=110)
 
 
+def remake(name: str) -> None:
+    rows = []
+    for row in (row for benchmark in TABLES[name] for row in benchmark()):
+        print(name, ", ".join(f"{key}: {cell(key, value)}" for key, value in row.items()), flush=True)
+        rows.append(row)
+    if not rows:
+        return
+    figures = json.loads(FIGURES.read_text()) if FIGURES.exists() else {}
+    figures[name] = {
+        "device": jax.devices()[0].device_kind,
+        "cores": os.cpu_count(),
+        "jax": jax.__version__,
+        "rows": rows,
+    }
+    FIGURES.write_text(json.dumps(figures, indent=1, ensure_ascii=False) + "\n")
+    if name == "throughput":
+        plot_throughput(rows)
+    else:
+        publish(name, rows, PAGE)
+
+
 def main(names: list[str]) -> None:
     if unknown := set(names) - set(TABLES):
         raise SystemExit(f"unknown benchmark {', '.join(unknown)}. There are: {', '.join(TABLES)}.")
+    if len(names) == 1:
+        remake(names[0])
+        return
+    # A process each, so that no table finds its programs compiled already.
     for name in names or TABLES:
-        rows = []
-        for row in (row for benchmark in TABLES[name] for row in benchmark()):
-            print(name, ", ".join(f"{key}: {cell(key, value)}" for key, value in row.items()), flush=True)
-            rows.append(row)
-        if not rows:
-            continue
-        figures = json.loads(FIGURES.read_text()) if FIGURES.exists() else {}
-        figures[name] = {
-            "device": jax.devices()[0].device_kind,
-            "cores": os.cpu_count(),
-            "jax": jax.__version__,
-            "rows": rows,
-        }
-        FIGURES.write_text(json.dumps(figures, indent=1, ensure_ascii=False) + "\n")
-        if name == "throughput":
-            plot_throughput(rows)
-        else:
-            publish(name, rows, PAGE)
+        subprocess.run([sys.executable, __file__, name], check=True)
 
 
 if __name__ == "__main__":

@@ -30,6 +30,13 @@ kt = { nominal = 190000, percent = 30 }
 A = "[0 1 0 0; -ks/mb -bs/mb ks/mb bs/mb; 0 0 0 1; ks/60 bs/60 -(ks+kt)/60 -bs/60]"
 [verify]
 """
+_THIRTY_STATES = """
+import sys
+sys.path.append(sys.argv[1])
+import real_plants, sweep
+mast = real_plants.own_loops(4)[-1]
+sweep.verify(mast.plant(), mast.controller(), sweep.Samples(count=10 ** int(sys.argv[2]), keep=False))
+"""
 
 
 def _command(*arguments: object) -> tuple[float, float]:
@@ -52,12 +59,15 @@ def _first_and_last_output(arguments: list[object], cache: Path) -> tuple[float,
 
 
 def memory() -> Iterator[Row]:
-    for keep, power in (("false", 7), ("false", 8), ("false", 9), ("true", 7), ("true", 8)):
+    for keep, power in (("false", 7), ("false", 9), ("true", 7), ("true", 8)):
         with tempfile.TemporaryDirectory() as folder:
             (study := Path(folder, "car.toml")).write_text(f"{_FOUR_STATES}[samples]\ncount = 1e{power}\nkeep = {keep}")
             elapsed, peak = _command("-m", "sweep", "run", study, "--out", Path(folder, "out"))
             assert json.loads(Path(folder, "out", "summary.json").read_text())["verify"]["samples"] == 10**power
-        yield {"samples": f"10^{power}", "keep": keep, "seconds": elapsed, "peak, MB": peak}
+        yield {"states": 4, "samples": f"10^{power}", "keep": keep, "seconds": elapsed, "peak, MB": peak}
+    for power in (7, 8):
+        elapsed, peak = _command("-c", _THIRTY_STATES, CONFIGS.with_name("tests"), power)
+        yield {"states": 30, "samples": f"10^{power}", "keep": "false", "seconds": elapsed, "peak, MB": peak}
 
 
 def waiting() -> Iterator[Row]:

@@ -10,6 +10,7 @@ from scipy import optimize
 import sweep
 from common import Row, compare, eigvals_seconds, half_stable, random_family, seconds
 from oracles import affine_plant
+from sweep.runtime.policy import forced
 
 
 def is_stable() -> Iterator[Row]:
@@ -106,9 +107,8 @@ def radius() -> Iterator[Row]:
 def throughput() -> Iterator[Row]:
     for n in (4, 8, 16, 32):
         A = half_stable(2**23 // n**2, n)
-        sweep.is_stable(A)
-        # Small batches are interpreted until that has cost as much as compiling.
-        seconds(partial(sweep.is_stable, A[:2]), 1)
         for count in (size for size in 8 ** np.arange(7) if size <= len(A)):
-            ours, peer = (seconds(partial(function, A[:count])) for function in (sweep.is_stable, np.linalg.eigvals))
+            with forced("compiled" if count * n**2 > 2**14 else "host"):
+                ours = seconds(partial(sweep.is_stable, A[:count]), 4)
+            peer = seconds(partial(np.linalg.eigvals, A[:count]))
             yield {"n": n, "batch": int(count), "ours, per s": count / ours, "numpy, per s": count / peer}

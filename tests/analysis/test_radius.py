@@ -7,6 +7,7 @@ from oracles import affine_plant, cases, margin_plant, random_family, unit_param
 from sweep.analysis.exact.functions import TooHard
 from sweep.analysis.radius import boxes, enclosures
 from sweep.analysis.radius.witness import Witnesses
+from sweep.analysis.verdict.verifier import Verifier
 
 MARGINS = cases("margins")
 XY = unit_parameters("x", "y")
@@ -40,6 +41,16 @@ def test_published_margins(name):
 def test_roots_that_only_touch_the_axis_end_the_proof():
     summary = sweep.radius(margin_plant(MARGINS["ackermann_isolated_point"]), norm="inf", boxes=5000).summary
     assert 0.35 < summary["lower"] < 4 / 11
+
+
+@pytest.mark.slow
+def test_an_isolated_failure_is_found_with_few_exact_verdicts(monkeypatch):
+    asked, exact = [], Verifier.exact
+    monkeypatch.setattr(Verifier, "exact", lambda self, theta, K: asked.append(len(theta)) or exact(self, theta, K))
+    summary = sweep.radius(margin_plant(MARGINS["ackermann_isolated_point"]), norm="inf", budget=300).summary
+    assert_brackets(summary, 4 / 11)
+    assert summary["witness"] == {"q1": 1, "q2": 1}
+    assert sum(asked) < summary["boxes"] / 10
 
 
 @pytest.mark.parametrize("name", ["radius-closed-form", "radius-example-1-K1", "radius-example-1-K2"])

@@ -18,6 +18,8 @@ from ..verdict.verifier import Verifier
 
 _SEARCHED_POINTS, _POINTS_A_BALL = 200_000, 3000
 """About so many verdicts go into a radius, and so many more for each further one."""
+_EXACT_OFFERS = 8
+"""Round a pole that only touches the border, rounding hides thousands of verdicts. A few tell as much as all."""
 _FORMULAS_SHARE = 0.4
 """Of the time that is left, for writing down the loop."""
 
@@ -101,6 +103,16 @@ class Balls:
     def fail(self, owner: np.ndarray, delta: np.ndarray, *, exact: bool = True) -> np.ndarray:
         """Whether the loop is shown to fail at each point, or must have on the straight way there."""
         return _failing(self.verdicts(owner, delta, exact=exact)) | self.crossed(owner, delta).any(1)
+
+    def some_fail(self, owner: np.ndarray, delta: np.ndarray) -> np.ndarray:
+        """The same, but of the distinct points that need exact arithmetic, only each ball's first few get it."""
+        codes = self.verdicts(owner, delta, exact=False)
+        rows = np.flatnonzero(codes == Verdict.undecided.value)
+        rows = rows[np.sort(np.unique(np.column_stack([owner[rows], delta[rows]]), axis=0, return_index=True)[1])]
+        rows = rows[np.argsort(owner[rows], kind="stable")]
+        rows = rows[np.arange(len(rows)) - np.searchsorted(owner[rows], owner[rows]) < _EXACT_OFFERS]
+        codes[rows] = self.verifier.exact(*self.at(owner[rows], delta[rows]))
+        return _failing(codes) | self.crossed(owner, delta).any(1)
 
     def surely_fail(self, owner: np.ndarray, delta: np.ndarray) -> np.ndarray:
         """The same, with no trust in float64 to say that a value is not finite or has changed sign."""

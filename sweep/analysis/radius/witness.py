@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -80,16 +81,16 @@ class Witnesses:
             failed = self.balls.fail(owner, delta)
             self._narrow(owner[failed], delta[failed], self._precision, distance / ratio)
             active = np.setdiff1d(active, owner[failed])
-        self._improve(np.flatnonzero(self.stable_centre & np.isfinite(self.found.distance)), 1.0)
+        self._improve(np.flatnonzero(self.stable_centre & np.isfinite(self.found.distance)), 1.0, self.balls.fail)
 
     def offer(self, owner: np.ndarray, delta: np.ndarray) -> None:
         """Try points that the proof could not clear. This is what finds islands."""
         distance = self.balls.norm.length(delta)
         nearer = (distance < self.found.distance[owner]) & (distance <= self.limit)
         owner, delta = owner[nearer], delta[nearer]
-        if (failed := self.balls.fail(owner, delta)).any():
+        if (failed := self.balls.some_fail(owner, delta)).any():
             self._narrow(owner[failed], delta[failed], self._precision)
-            self._improve(np.unique(owner[failed]), 0.1)
+            self._improve(np.unique(owner[failed]), 0.1, self.balls.some_fail)
 
     def rounded(self, owner: np.ndarray, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The points with their parameters rounded to ever fewer digits, since singular points tend to be round."""
@@ -135,7 +136,7 @@ class Witnesses:
         found.distance[owner], found.delta[owner] = self.balls.norm.length(delta), delta
         self.found = found
 
-    def _improve(self, active: np.ndarray, first_step: float) -> None:
+    def _improve(self, active: np.ndarray, first_step: float, fail: Callable[..., np.ndarray]) -> None:
         """Random steps along the sphere through the witness. They shrink when none of them fails."""
         k, step = self.balls.dimensions, np.full(self.balls.count, first_step)
         for _ in range(_GENERATIONS if k > 1 else 0):
@@ -152,7 +153,7 @@ class Witnesses:
                 self.found.delta[owner] / before[owner, None] + step[owner, None] * change
             )
             delta = directions * (before[owner, None] * (1 - 2 * self._precision))
-            failed = self.balls.fail(owner, delta)
+            failed = fail(owner, delta)
             self._narrow(owner[failed], delta[failed], self._precision)
             gained = self.found.distance[active] < before[active] * (1 - 0.02 * step[active] ** 2)
             step[active] *= np.where(gained, 0.9, 0.3)

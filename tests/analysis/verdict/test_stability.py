@@ -40,7 +40,8 @@ def test_the_unrolled_test_compiles_to_a_loop_a_stage_without_options():
 
 
 @pytest.mark.parametrize("n", [2, 4, 6, 9])
-def test_the_fast_test_is_never_wrong_within_rounding_of_the_axis(rng, n):
+def test_the_fast_test_is_never_wrong_within_rounding_of_the_axis(rng, n, monkeypatch):
+    monkeypatch.setattr("sweep.analysis.verdict.stacks._LEAST_DECIDED", 0)  # or it is not even tried on such a stack
     count = 400 if n < 9 else 260
     A = shifted(rng.standard_normal((count, n, n)), rng.choice([-1, 1], count) * 10 ** rng.uniform(-17, -3, count))
     units = 10 ** rng.uniform(-6, 6, (count, n))

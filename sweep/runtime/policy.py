@@ -85,7 +85,7 @@ def should_compile(work: Work, device: Any, left: int, history: History | None) 
     if _forced:
         return _forced[-1] == "compiled"
     history = history or History()
-    foreseen = left * (history.seconds_each or work.host_seconds)
+    foreseen = work.host_overhead + left * (history.seconds_each or work.host_seconds)
     return history.compiled or history.host_seconds + foreseen > work.compile_seconds
 
 

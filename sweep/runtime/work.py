@@ -58,6 +58,8 @@ class Work:
     """How many of that size are worked on at once."""
     repeats: int = 1
     """How many times over, in an iteration."""
+    serial_steps: int = 0
+    """Long steps that must follow one another. Each costs the host many calls of NumPy, however few the systems."""
     from_stacks: bool = False
     """Whether each system's matrix is read from memory, not made from a few parameters."""
     in_search: bool = False
@@ -120,6 +122,11 @@ class Work:
             "design": 4e-6 * n**2,
         }
         return each.get(self.kind, 1e-6 * n**2) * self.matrices * self.repeats
+
+    @property
+    def host_overhead(self) -> float:
+        """What NumPy takes besides, for any number of systems."""
+        return 5e-3 * self.serial_steps
 
     @property
     def host_piece(self) -> int:

@@ -1,5 +1,7 @@
 """[simulate]: the response to an initial state and to a step in each reference, with the control effort."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,7 +17,8 @@ from ..inputs.errors import PlacedError
 from ..inputs.plain_data import fingerprint
 from ..model.study import SimulateKeys
 from ..model.summaries import SimulateSummary
-from ..runtime.kernel import Kernel
+from ..runtime.guard import Comparison, compare_rows
+from ..runtime.kernel import Kernel, Systems
 from ..runtime.work import Work
 from ..streaming.outcome import Arrays
 from .context import Context
@@ -25,6 +28,8 @@ _AGREEMENT = 1e-7
 _MOST_SUBSTEPS = 256
 _STEPS_IN_A_REPEAT, _VARYING_REPEATS = 16, 500
 """How steps in time compare with the usual work of a kernel, and those of a plant that depends on t with them."""
+_COMPARED_STEPS = 8
+"""Of a plant that depends on t, the host takes too long over all the steps. Each runs the same compiled code."""
 _MOST_VALUES = 2e8
 _MOST_DISCRETE_STEPS = 100_000
 
@@ -65,7 +70,7 @@ def run(context: Context, keys: SimulateKeys) -> tuple[SimulateSummary, Arrays]:
     if designing is not None:
         designing.prepare()
 
-    def respond(theta: jax.Array, shared: Any) -> jax.Array:
+    def respond(points: int, theta: jax.Array, shared: Any) -> jax.Array:
         gains, initial, h, substeps, coefficients = shared
         loop = context.loop.with_coefficients(coefficients)
 
@@ -78,11 +83,18 @@ def run(context: Context, keys: SimulateKeys) -> tuple[SimulateSummary, Arrays]:
             return varying_response(loop_at, initial, h, points, substeps)
         return constant_response(loop_at(jnp.array(0.0)), initial, h, points, discrete=bool(loop.dt))
 
-    key = f"simulate {fingerprint(loop.form, designing and designing.key, points)}"
-    work = Work(
-        "loops", loop.order, repeats=points * (_VARYING_REPEATS if family.time_varying else 1) // _STEPS_IN_A_REPEAT + 1
-    )
-    kernel = Kernel(key, respond, work, context.runner.device)
+    repeats = points * (_VARYING_REPEATS if family.time_varying else 1) // _STEPS_IN_A_REPEAT + 1
+    work = Work("loops", loop.order, repeats=repeats, serial_steps=points * family.time_varying)
+
+    def over(points: int) -> Kernel:
+        key = f"simulate {fingerprint(loop.form, designing and designing.key, points)}"
+        return Kernel(key, partial(respond, points), work, context.runner.device)
+
+    def compare(systems: Systems, shared: Any, found: np.ndarray) -> Comparison:
+        start = found[:, :_COMPARED_STEPS]
+        return compare_rows(over(start.shape[1]).twin(shared), systems, start, len(start))
+
+    kernel = replace(over(points), compare=compare if family.time_varying else None)
     h, substeps, warnings = times[min(1, points - 1)], 1, []
     response = kernel(theta, (gains, initial, h, substeps, family.coefficients))
     while family.time_varying:

@@ -111,6 +111,7 @@ def test_help_imports_nothing_heavy():
     assert done.returncode == 0 and "examples" in done.stdout and "numpy" not in done.stderr
 
 
+@pytest.mark.slow
 def test_report_and_exports(here, capsys):
     assert main(["run", "small.toml"]) == 0
     printed = capsys.readouterr()
@@ -138,6 +139,7 @@ def test_report_and_exports(here, capsys):
     assert np.array_equal(sweep.Samples(file="table.csv")._keys.listed(["gain", "γ", "spare"]), data["theta"])
 
 
+@pytest.mark.slow
 def test_only_earlier_results_and_exports_are_replaced(here, capsys):
     assert main(["run", "small.toml", "--out", "out"]) == 0
     Path("out/notes.png").write_text("mine")
@@ -165,6 +167,7 @@ def test_exit_codes(here, capsys):
         assert main(["run", "long.toml", "--device", "gpu"]) == 2 and "cuda" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_folder_is_never_taken_from_another_study_or_run(here, capsys):
     assert main(["run", "small.toml", "--out", "out"]) == 0
     before = {path: path.read_bytes() for path in Path("out").rglob("*") if path.is_file()}

@@ -121,6 +121,7 @@ def test_answers_print_in_any_encoding(encoding):
     assert ("-0.5 +/- 0.4995j" if encoding == "ascii" else "-0.5 ± 0.4995j") in text
 
 
+@pytest.mark.slow
 def test_the_command_on_an_ascii_console():
     done = command("run", "study.toml", "--out", "résultats", env=os.environ | {"PYTHONIOENCODING": "ascii"})
     assert (done.returncode, done.stderr) == (0, "")

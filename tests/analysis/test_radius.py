@@ -175,6 +175,7 @@ def test_repeated_poles_everywhere(each_route):
     )
 
 
+@pytest.mark.slow
 def test_jax_functions_are_proved_unless_they_cannot_be_bounded():
     def smooth(x, y):
         return {
@@ -210,6 +211,7 @@ def test_a_budget_or_an_interrupt_leaves_a_true_bracket(monkeypatch):
     assert summary["status"] == "budget" and summary["interrupted"] and summary["lower"] < 3 / 11
 
 
+@pytest.mark.slow
 def test_many_gains_in_one_call(each_route, rng):
     gains = rng.uniform(-0.2, 4, (200, 1, 2))
     data = sweep.radius(
@@ -226,6 +228,7 @@ def test_many_gains_in_one_call(each_route, rng):
     )
 
 
+@pytest.mark.slow
 def test_each_sample_as_the_design_point():
     plant = sweep.Plant(A=1, B="b", parameters={"b": {"range": [1, 3]}})
     data = sweep.radius(plant, sweep.Controller(law="state", poles=[-1]), at_samples=30).data

@@ -11,6 +11,7 @@ SPRING = sweep.Plant(A="[0 1; x y]", B="[0; 1]", C="[1 0; 0 1]", parameters=unit
 QUICK = {"starts": 8, "steps": 60}
 
 
+@pytest.mark.slow
 def test_belozyorov_example_1():
     study = tomllib.loads((ROOT / "configs" / "belozyorov.toml").read_text())
     plant = sweep.Plant(**study["plant"], parameters=study["parameters"])
@@ -66,11 +67,13 @@ def test_other_laws(controller):
     assert summary["after"]["lower"] > 1.5 * summary["before"]["upper"]
 
 
+@pytest.mark.slow
 def test_an_optimal_start_is_kept():
     summary = sweep.refine(SPRING, sweep.Controller(law="state", gain=[4, 4]), max_gain=4, **QUICK).summary
     assert summary["gain"] == [[4, 4]] and summary["after"] == summary["before"]
 
 
+@pytest.mark.slow
 def test_keeping_the_poles_uses_the_spare_freedom():
     plant = sweep.Plant(A="[0 x; 0 0]", B="eye(2)", parameters=unit_parameters("x"))
     summary = sweep.refine(

@@ -136,6 +136,7 @@ EXPRESSIONS = st.recursive(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=150, deadline=None, derandomize=True, database=None)
 @given(EXPRESSIONS)
 def test_expressions_mean_what_sympy_says(text):

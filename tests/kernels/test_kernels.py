@@ -102,6 +102,7 @@ def test_one_bad_plant_does_not_end_a_users_batch():
     assert design.gain[2] == pytest.approx(sweep.place(stack[2], B[:, 0], POLES).gain)
 
 
+@pytest.mark.slow
 def test_a_loop_that_is_not_finite_passes_no_check_in_a_large_batch():
     def checks(closed):
         return check_poles(closed, abs(closed), jnp.array([-1.0, -2]), 1e-6).passed, stable_by_eigenvalues(closed)

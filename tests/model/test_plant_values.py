@@ -81,6 +81,7 @@ def test_a_copy_does_not_poison_the_cache():
     assert [stable(copy.deepcopy(plant), 5000) for plant in plants] == [0, 5000]
 
 
+@pytest.mark.slow
 def test_another_process_gets_the_plants_without_their_code(tmp_path):
     script = """
 import math, pickle, sys, threading, jax.numpy as jnp, sweep

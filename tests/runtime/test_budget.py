@@ -64,6 +64,7 @@ def slow_plant(a, b):
     return control.feedback(control.tf(3 * a * b, [1, 3, 3, 1]))
 
 
+@pytest.mark.slow
 def test_a_slow_function_gives_its_witness_in_time(clock):
     """The loop is (s + 1)^3 + 3 a b, which fails at a b = 8 / 3."""
     plant = sweep.Plant.from_function(slow_plant, AB)

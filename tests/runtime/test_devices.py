@@ -122,6 +122,7 @@ def test_the_second_pass_needs_no_cpu_of_jax(rng, monkeypatch):
         sweep.is_stable(stack, device="cpu")
 
 
+@pytest.mark.slow
 def test_the_default_device_of_jax_is_the_only_one_used():
     script = """
 import jax, numpy as np, sweep

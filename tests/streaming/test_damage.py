@@ -129,6 +129,7 @@ def test_a_whole_run_is_left_alone(whole, out, computed):
     assert not computed and contents(out) == contents(whole)
 
 
+@pytest.mark.slow
 def test_a_large_array_is_checked_when_it_is_read(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     count = 2_200_000

@@ -52,6 +52,7 @@ def as_of_the_first_release(folder, **changes):
     report.write_bytes(report.read_bytes().replace(f"gainsweep {sweep.__version__}".encode(), b"gainsweep 0.1.0"))
 
 
+@pytest.mark.slow
 def test_a_stored_run_of_the_first_release_is_computed_again_and_kept(capsys):
     shutil.copytree(OLD, "out")
     edit_record(Path("out"), lambda record: record["finished"]["solvability"].update(probability=0.5))

@@ -27,6 +27,7 @@ def assert_solved_if_good(ok, errors, reported=None, tolerance=1e-6):
     assert reported is None or (errors[ok] <= 1.001 * reported[ok] + 1e-15).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "m", "step", "share"), [(10, 2, 6, 0.9), (6, 1, 6, 0.9), (4, 1, 600, 0.2)])
 def test_fast_poles_are_solved_if_the_gain_is_good(rng, n, m, step, share):
     (A, B), poles = gaussian(rng, 16, (n, n), (n, m)), -step * np.arange(1, n + 1)
@@ -36,6 +37,7 @@ def test_fast_poles_are_solved_if_the_gain_is_good(rng, n, m, step, share):
     assert design.ok.mean() > share
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tolerance", [1e-6, 1e-11])
 def test_derivative_and_pd_gains(rng, tolerance):
     (A, B), poles = gaussian(rng, 16, (6, 6), (6, 1)), -3 * np.array([1 + 1j, 1 - 1j, 2, 3, 4, 5])
@@ -47,6 +49,7 @@ def test_derivative_and_pd_gains(rng, tolerance):
     assert_solved_if_good(design.ok, errors, design.error, tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("feedthrough", [False, True])
 def test_every_good_output_gain_is_listed(rng, feedthrough):
     (A, B, C), poles = gaussian(rng, 16, (4, 4), (4, 2), (2, 4)), -8.0 * np.arange(1, 5)
@@ -119,6 +122,7 @@ def study(rng, count, chunk=None, **more):
     return A, B, tables["controller"]["poles"], sweep.run(tables | more)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [16, pytest.param(200, marks=pytest.mark.slow)])
 def test_studies_settle_each_sample_whatever_its_chunk(count):
     A, B, poles, results = study(np.random.default_rng(1), count, solvability={})

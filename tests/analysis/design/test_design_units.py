@@ -44,6 +44,7 @@ def test_state_feedback(rng, name, method, m):
         assert exact_error(rate[i] * POLES, A[i], B[i], *((None, -K) if name == "place_derivative" else (K, D))) < 1e-6
 
 
+@pytest.mark.slow
 def test_controllability(rng):
     A, B, C = plants_of_each_kind(rng, 5, 2, 1)
     assert (sweep.controllability(*in_other_units(rng, A, B, C)[:2]).order == 5).all()
@@ -68,6 +69,7 @@ def test_output_feedback(rng, n, m, p):
     assert plain.ok.mean() > 0.5
 
 
+@pytest.mark.slow
 def test_blocks(rng):
     A, B, _ = plants_of_each_kind(rng, 4, 2, 1)
     A[4:] += np.eye(4, k=2)

@@ -52,6 +52,7 @@ def test_the_last_resort_works_on_the_gain_as_given():
     assert truths != rounded and any(truths) and not all(truths)
 
 
+@pytest.mark.slow
 def test_no_radius_is_proved_round_a_loop_that_only_rounding_makes_stable():
     A, B, K = next(
         (A, B, K)
@@ -87,6 +88,7 @@ def test_nor_does_the_compiled_test_refute_them(keys):
     assert share_stable(sweep.Plant(**keys, parameters=X), count=1500) == 1
 
 
+@pytest.mark.slow
 def test_a_witness_is_not_stable():
     plant = sweep.Plant(
         polynomial=[f"{comb(6, i)}*a^{i}" for i in range(7)], dt=1, parameters={"a": {"nominal": 0.5, "scale": 0.1}}
@@ -95,6 +97,7 @@ def test_a_witness_is_not_stable():
     assert summary["lower"] <= 5 and summary["witness"]["a"] >= 1 and summary["upper"] == pytest.approx(5, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_value_that_only_float64_cannot_hold_is_no_witness():
     summary = sweep.radius(sweep.Plant(A="-exp(100*x)", parameters=X), boxes=300).summary
     assert summary["upper"] is None and summary["witness"] is None
@@ -230,6 +233,7 @@ def test_the_slack_of_a_formula_bounds_its_rounding(x64, rng, formula):
     assert 1e-3 < used.max() < 1
 
 
+@pytest.mark.slow
 def test_tune_reports_infinity_only_where_it_has_looked():
     stiff = sweep.Plant(A=[[-1, 1], [0, -1e5]], B=[0, 1e5], C=[1, 0])
     assert sweep.tune(stiff, sweep.Controller(law="integral")).summary["stable_intervals"] == [

@@ -205,6 +205,7 @@ def test_editing_a_number_compiles_nothing(compiled, A):
     assert stable(0.6, -0.9) != first and compiler.programs.seconds == before
 
 
+@pytest.mark.slow
 def test_a_few_thousand_systems_compile_nothing_and_import_little():
     script = """
 import sys, numpy as np, sweep

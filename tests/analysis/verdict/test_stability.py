@@ -32,6 +32,7 @@ def test_random_matrices_agree_with_lapack_and_take_the_fast_path(rng, n):
     assert (fast_verdicts(A) == Verdict.undecided).mean() < (0.02 if n < 20 else 0.5)
 
 
+@pytest.mark.slow
 def test_the_unrolled_test_compiles_to_a_loop_a_stage_without_options():
     """Cut into pieces by the compiler, it is thirty times slower."""
     with jax.enable_x64():

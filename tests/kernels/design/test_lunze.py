@@ -113,6 +113,7 @@ def test_tune_reports_certified_beside_stable_intervals():
     assert (data["share_stable"][data["beta"] < 1] == 1).all() and data["share_stable"][-1] < 0.3
 
 
+@pytest.mark.slow
 def test_tune_for_a_servo():
     plant = sweep.Plant(A=-10, B=10, C=1)
     summary = sweep.tune(plant, sweep.Controller(law="integral", frequencies=[1])).summary

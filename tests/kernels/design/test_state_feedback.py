@@ -94,6 +94,7 @@ def test_repeated_poles_with_several_inputs(rng, poles):
     )
 
 
+@pytest.mark.slow
 def test_uncontrollable_rank_deficient_and_badly_scaled_pairs(rng):
     A, B = rng.standard_normal((16, 6, 6)), rng.standard_normal((16, 6, 2)) @ rng.standard_normal((2, 3))
     A[:, 4:], B[:, 4:] = np.array([[0, 0, 0, 0, -1, 2], [0, 0, 0, 0, -2, -1]]), 0

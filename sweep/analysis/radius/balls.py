@@ -42,6 +42,14 @@ def _failing(codes: np.ndarray) -> np.ndarray:
     return (codes == Verdict.unstable.value) | (codes == Verdict.invalid.value)
 
 
+def _first_distinct(owner: np.ndarray, delta: np.ndarray, most: int) -> np.ndarray:
+    """The rows of each ball's first `most` distinct points, ball by ball."""
+    distinct = np.sort(np.unique(np.column_stack([owner, delta]), axis=0, return_index=True)[1])
+    by_ball = distinct[np.argsort(owner[distinct], kind="stable")]
+    place_in_ball = np.arange(len(by_ball)) - np.searchsorted(owner[by_ball], owner[by_ball])
+    return by_ball[place_in_ball < most]
+
+
 class Balls:
     """One ball for each pair of gains and centre. A point in it is delta = (theta - centre) / scale.
 
@@ -108,9 +116,7 @@ class Balls:
         """The same, but of the distinct points that need exact arithmetic, only each ball's first few get it."""
         codes = self.verdicts(owner, delta, exact=False)
         rows = np.flatnonzero(codes == Verdict.undecided.value)
-        rows = rows[np.sort(np.unique(np.column_stack([owner[rows], delta[rows]]), axis=0, return_index=True)[1])]
-        rows = rows[np.argsort(owner[rows], kind="stable")]
-        rows = rows[np.arange(len(rows)) - np.searchsorted(owner[rows], owner[rows]) < _EXACT_OFFERS]
+        rows = rows[_first_distinct(owner[rows], delta[rows], _EXACT_OFFERS)]
         codes[rows] = self.verifier.exact(*self.at(owner[rows], delta[rows]))
         return _failing(codes) | self.crossed(owner, delta).any(1)
 

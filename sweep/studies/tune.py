@@ -30,8 +30,10 @@ _BEYOND = 10 ** np.geomspace(0.1, 200, 64)
 """Factors past an end of the grid, for an interval that reaches it."""
 _KNOWN_STRIDE = 89
 """Where the crossings are known, so sparse a part of the grid is enough. It includes both ends."""
-_ZOOMS, _ZOOM_POINTS, _SHARP = 10, 32, 3e-12
-"""Few points at a time, since close to an end each needs exact arithmetic. The last is a relative width."""
+_ZOOMS, _ZOOM_POINTS = 10, 32
+"""Few points at a time, since close to an end each needs exact arithmetic."""
+_SHARP = 3e-12
+"""The relative width at which an end is narrowed no further."""
 _BESIDE = 1e-7
 _AFFINE = 1e-9
 _CANDIDATES = 32
@@ -69,7 +71,8 @@ def _intervals(betas: np.ndarray, values: np.ndarray, holds: Condition) -> list[
     rows = np.flatnonzero(inside != outside)
     with for_at_most(time_left()):
         for _ in range(_ZOOMS if len(rows) <= len(_GRID) // 8 else 0):
-            if not len(rows := rows[abs(inside[rows] - outside[rows]) > _SHARP * inside[rows]]):
+            rows = rows[abs(inside[rows] - outside[rows]) > _SHARP * inside[rows]]
+            if not len(rows):
                 break
             finer = np.geomspace(inside[rows], outside[rows], min(_ZOOM_POINTS, len(_GRID) // len(rows)), axis=1)
             fails = holds(finer.ravel()).reshape(finer.shape) != 1

@@ -123,7 +123,7 @@ def study(rng, count, chunk=None, **more):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("count", [16, pytest.param(200, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [16, 200])
 def test_studies_settle_each_sample_whatever_its_chunk(count):
     A, B, poles, results = study(np.random.default_rng(1), count, solvability={})
     data = results["solvability"].data
